@@ -11,7 +11,7 @@ from jaxqmc._books.trade import Trade
 from jaxqmc._core.debugging import compiled
 from jaxqmc._integration.estimate import Estimate
 from jaxqmc._integration.sampling import Sampling
-from jaxqmc._pricing.group import GROUP_SIZE, price_group, shape_of
+from jaxqmc._pricing.group import GROUP_SIZE, may_group, price_group, shape_of
 from jaxqmc._pricing.plan import Plan
 
 # How many trades may wait for their groups to fill.
@@ -53,6 +53,8 @@ def _planned(place: int, trade: Trade, keywords: PriceKeywords) -> tuple[Member,
         return Member(place, trade), None
     with trade_warnings.collect() as messages, compiled():
         try:
+            if not may_group(trade.product, trade.model):
+                return Member(place, trade), None
             plan = Plan.of(trade.product, trade.model, keywords["method"], keywords["key"], keywords["pad"])
         except Exception:  # Pricing the trade alone reports this.
             return Member(place, trade), None

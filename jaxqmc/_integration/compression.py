@@ -61,7 +61,7 @@ def _product(basis: Array, means: Array) -> Array:
 
 @_product.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    """The layouts are those in which a gradient transposes no large array. That makes it a third faster on a CPU."""
+    """The layouts are those in which a gradient transposes no large array, which is slow on a CPU."""
     (basis, means), (d_basis, d_means), fixed = primals, tangents, lax.optimization_barrier
     by_basis = fixed(contract("tp,tm->pm", means, fixed(d_basis.T))).T
     return _product(basis, means), by_basis + contract("tm,tp->mp", fixed(basis.T), d_means)

@@ -65,10 +65,10 @@ class Auto(Node):
             direction, if_rare = pilot_direction(payoff, components[:, 0], key)
             strata = fit_strata(Rotated(payoff, components, direction), key)
             direction = jnp.where(strata.unused, if_rare, direction)
-            return AutoFit(components, direction, strata=strata, seldom_pays=strata.unused)
+            return AutoFit(components, direction, strata=strata, rare=strata.unused)
         if (capable := on_line(pricer)) is None:
             direction = unit_vector(gaussian.gradient(exposure))
-            return AutoFit(components, direction, seldom_pays=seldom_pays(gaussian, pricer))
+            return AutoFit(components, direction, rare=seldom_pays(gaussian, pricer))
         widths = None
         if self.control is not None and self.control.widens:
             variances = variances.at[0].set(0)
@@ -78,7 +78,7 @@ class Auto(Node):
         deviations = jnp.where(deviations.any(), deviations, jnp.sqrt(self.lengths)[:, None])
         direction, found = monotone_direction(gaussian, deviations, exposure, jnp.asarray(capable.signs()))
         rare = seldom_pays(gaussian, pricer, direction)
-        return AutoFit(components, direction, True, found, widths, self.control, seldom_pays=rare)
+        return AutoFit(components, direction, True, found, widths, self.control, rare=rare)
 
     def _components(self, simulation: Simulation, exposure: Array | None) -> tuple[Array, Array]:
         """The path's leading components as orthonormal columns ``(size, count)``, and about their variances."""
@@ -106,30 +106,22 @@ def _switched_off(control: Control | None, pricer: PathPricer) -> Control | None
 
 
 class AutoFit(Fit):
-    """A unit `direction`. If it `preintegrates`, that is 0 unless one was `found` on which the line's mean is valid."""
+    """A unit `direction`. If it `preintegrates`, that is 0 unless there is one on which the line's mean is valid."""
 
     components: Array
     direction: Array
     preintegrates: bool = static(default=False)
-    found: Array | None = None  # None where there always is one
+    has_direction: Array | None = None  # None where there always is one
     widths: Array | None = None
     control: type[Control] | None = static(default=None)
     strata: Strata | None = None
-    seldom_pays: Array | None = None
-
-    @property
-    def rare(self) -> Array | None:
-        return self.seldom_pays
-
-    @property
-    def has_direction(self) -> Array | None:
-        return self.found
+    rare: Array | None = None
 
     def describe(self, name: str, pricer: PathPricer) -> str:
-        found = True if self.found is None else known(self.found)
+        found = True if self.has_direction is None else known(self.has_direction)
         if found is not None and not found:
             return f"{name}: PCA (the assets cannot all move with their weights, so no preintegration)"
-        rare = self.seldom_pays is not None and known(self.seldom_pays)
+        rare = self.rare is not None and known(self.rare)
         parts = ["regression", "PCA", *(["strata"] if self.strata and not rare else [])]
         if self.preintegrates:
             parts.append(
@@ -150,7 +142,7 @@ class AutoFit(Fit):
         moments = simulation.increments.moments(jnp.zeros((0, 1)))
         slope = running_sum(simulation.shocks(moments, self.direction[:, None]))
         control = None if self.control is None else self.control.of(simulation, pricer, slope)
-        if (rare := self.seldom_pays) is not None:  # Importance sampling needs the payoff as it is.
+        if (rare := self.rare) is not None:  # Importance sampling needs the payoff as it is.
             control = jax.tree.map(lambda off, on: jnp.where(rare, off, on), _switched_off(control, pricer), control)
         compression, capable = None, on_line(pricer)
         if simulation.size >= FEWEST_TERMS and capable and capable.exact:

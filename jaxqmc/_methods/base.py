@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxqmc._core.conditions import Condition, with_conditions
 from jaxqmc._core.derivatives import JUMP
-from jaxqmc._core.pytree import Node, nodes_in
+from jaxqmc._core.pytree import Node, derived, nodes_in
 from jaxqmc._core.running import running_sum
 from jaxqmc._core.types import AnyArray
 from jaxqmc._integration.integrand import Draws, Integrand, with_transform
@@ -93,12 +93,12 @@ class Fit(Node):
         """What runs, for `Estimate.method`."""
         return name
 
-    @property
+    @derived
     def rare(self) -> Array | None:
         """Whether so few paths may pay that importance sampling is worth fitting. None if it never is."""
         return None
 
-    @property
+    @derived
     def has_direction(self) -> Array | None:
         """Whether preintegration found a direction, without which jumps stay in the integrand. None if it must."""
         return None

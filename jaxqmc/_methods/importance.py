@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from jaxqmc._core.checks import known
 from jaxqmc._core.numerics import contract, unit_vector
+from jaxqmc._core.pytree import derived
 from jaxqmc._core.types import AnyArray
 from jaxqmc._integration.importance import Mixture, Shifted, as_normals, fit_mixture, no_shift
 from jaxqmc._integration.integrand import Integrand
@@ -44,6 +45,6 @@ class ImportanceFit(Fit):
             " + importance sampling" if shifts is not None and shifts.any() else ""
         )
 
-    @property
+    @derived
     def has_direction(self) -> Array | None:
         return self.inner.has_direction

@@ -136,19 +136,11 @@ class MirroredFit(Fit):
     places: AnyArray | None
     signs: Array  # (3, copies)
     moves: Array
-    found: Array | None  # None where there always is a line
-    seldom_pays: Array | None
-
-    @property
-    def rare(self) -> Array | None:
-        return self.seldom_pays
-
-    @property
-    def has_direction(self) -> Array | None:
-        return self.found
+    has_direction: Array | None  # None where there always is a line
+    rare: Array | None
 
     def describe(self, name: str, pricer: PathPricer) -> str:
-        found, signs = (True if x is None else known(x) for x in (self.found, self.signs))
+        found, signs = (True if x is None else known(x) for x in (self.has_direction, self.signs))
         line = ("preintegration" if is_exact(pricer) else "conditional sampling") + ("" if found else " where valid")
         if found is not None and not found:
             line = "no preintegration, since the assets cannot all rise together"

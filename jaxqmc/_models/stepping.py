@@ -86,11 +86,12 @@ class Dynamics(NamedTuple):
     @classmethod
     def of(cls, model: Model) -> "Dynamics":
         leaves, structure = jax.tree.flatten(model)
-        after_tracing: object = jax.tree.structure(traced(model))
+        prepared = traced(model)
+        after_tracing: object = jax.tree.structure(prepared)
         # The user's code may read globals that have changed. The library's does not.
         if type(model).__module__.startswith("jaxqmc.") and after_tracing == structure:
             return _built_in(structure, tuple((np.shape(x), jnp.result_type(x)) for x in leaves), float_type())
-        return cls.trace(model, getattr(traced(model), "_step_smoothness", None))
+        return cls.trace(model, getattr(prepared, "_step_smoothness", None))
 
     @classmethod
     def trace(cls, model: Model, smoothness: int | None) -> Self:

@@ -20,19 +20,25 @@ from jaxqmc._integration.sampling import Sampling
 from jaxqmc._integration.stack import Stack, Wanted, map_stack
 from jaxqmc._methods.auto import Auto
 from jaxqmc._methods.base import Fit
+from jaxqmc._models.base import Model
 from jaxqmc._models.scheme import is_lognormal
 from jaxqmc._pricing.extension import extensions_of
 from jaxqmc._pricing.plan import Plan
 from jaxqmc._pricing.problem import assemble, fitted
+from jaxqmc._products.base import Product
 
 # The trades in a group. A shorter one is filled up, so that all share their programs.
 GROUP_SIZE = 32
 
 
+def may_group(product: Product, model: Model) -> bool:
+    """Whether a plan is worth making. That of an exercise right fits its policy, which pricing alone would repeat."""
+    return is_lognormal(model) and not extensions_of(product)
+
+
 def shape_of(plan: Plan) -> Hashable | None:
-    """What the plans of one group have in common. None for a plan with a bias, or with the user's own code."""
-    plain = isinstance(plan.method, Auto) and is_lognormal(plan.scheme.model) and plan.steps.counts is None
-    if not plain or extensions_of(plan.product) or functions_in(plan.pricer):
+    """What a group's plans share, of those that `may_group`. None for one with a bias, or with the user's code."""
+    if not isinstance(plan.method, Auto) or plan.steps.counts is not None or functions_in(plan.pricer):
         return None
     leaves, structure = jax.tree.flatten((plan.method, plan.scheme, plan.pricer))
     return structure, tuple(map(np.shape, leaves))
