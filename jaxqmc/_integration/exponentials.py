@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqmc._core.exponential import exp
 from jaxqmc._core.numerics import safe_divide, safe_log, while_loop
 from jaxqmc._core.types import Real
 from jaxqmc._integration.compression import Compression
@@ -75,7 +76,7 @@ class Exponentials(NamedTuple):
 
 
 def _growth(slopes: Array, x: Array) -> Array:
-    return jnp.exp(slopes * (x[None] - 0.5 * slopes))
+    return exp(slopes * (x[None] - 0.5 * slopes))
 
 
 @jax.custom_jvp

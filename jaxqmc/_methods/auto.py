@@ -63,7 +63,7 @@ class Auto(Node):
         if gaussian is None or exposure is None:
             payoff = DiscountedPayoff(simulation, pricer)
             direction, if_rare = pilot_direction(payoff, components[:, 0], key)
-            strata = fit_strata(Rotated(payoff, components, direction), key)
+            strata = fit_strata(Rotated.along(payoff, components, direction), key)
             direction = jnp.where(strata.unused, if_rare, direction)
             return AutoFit(components, direction, strata=strata, rare=strata.unused)
         if (capable := on_line(pricer)) is None:
@@ -131,14 +131,15 @@ class AutoFit(Fit):
 
     def integrand(self, simulation: Simulation, pricer: PathPricer) -> Integrand:
         payoff = DiscountedPayoff(simulation, pricer)
+        rotated = Rotated.along(payoff, self.components, self.direction)
         if self.strata is not None:
-            return Stratified.of(Rotated(payoff, self.components, self.direction), self.strata)
+            return Stratified.of(rotated, self.strata)
         if not (self.preintegrates and isinstance(simulation, GaussianSimulation)):
-            return Rotated(payoff, self.components, self.direction)
+            return rotated
         if simulation.conditioning:
             # The slope differs from path to path, so a control gets the direction in its place.
             control = None if self.control is None else self.control.of(simulation, pricer, self.direction)
-            return Preintegrated(payoff, self.components, self.direction, control=control)
+            return Preintegrated(payoff, rotated.components, self.direction, control=control)
         moments = simulation.increments.moments(jnp.zeros((0, 1)))
         slope = running_sum(simulation.shocks(moments, self.direction[:, None]))
         control = None if self.control is None else self.control.of(simulation, pricer, slope)
@@ -148,4 +149,4 @@ class AutoFit(Fit):
         if simulation.size >= FEWEST_TERMS and capable and capable.exact:
             sums = capable.sums(mean_line(simulation, slope))
             compression = Compression.of(slope) if sums and len(sums.means) == simulation.size else None
-        return Preintegrated(payoff, self.components, self.direction, self.widths, slope, control, compression)
+        return Preintegrated(payoff, rotated.components, self.direction, self.widths, slope, control, compression)

@@ -19,17 +19,31 @@ from jaxqmc._paths.line import WIDENING, Line
 from jaxqmc._products.pricer import LinePricer
 
 
+def _reflected(columns: Array, first: Array, direction: Array) -> Array:
+    """Columns that are orthogonal to `first`, after the reflection that swaps it with plus or minus the direction."""
+    cosine = jnp.sum(first * direction, axis=0, keepdims=True)
+    mirror = (direction + jnp.where(cosine < 0, -first, first)) / (1 + abs(cosine))
+    return columns - mirror * jnp.sum(direction * columns, axis=0, keepdims=True)
+
+
 class Rotated(Integrand):
     """The discounted payoff, with its first coordinate along the `direction`.
 
     The first coordinates drive the principal `components`, the conditioning normals and those of the bridge, in
     turn. Later coordinates make a forward path, of which only what the components leave is kept. That costs
-    O(components) a step on any grid. One reflection then takes the first component to the direction.
+    O(components) a step on any grid. The components are reflected so that the first lies along the direction.
     """
 
     payoff: DiscountedPayoff
     components: Array  # (size, count), orthonormal or zero
     direction: Array  # (size,), of length 1 or 0
+
+    @staticmethod
+    def along(payoff: DiscountedPayoff, components: Array, direction: Array) -> "Rotated":
+        """From components whose first need not lie along the direction."""
+        first, unit = components[:, :1], direction[:, None]
+        others = _reflected(components[:, 1:], first, unit)
+        return Rotated(payoff, jnp.concatenate([jnp.where(unit.any(), unit, first), others], axis=1), direction)
 
     @property
     def _groups(self) -> tuple[int, int, int]:
@@ -86,11 +100,9 @@ class Rotated(Integrand):
         if len(rest):
             leading -= contract("kn,np->kp", lax.optimization_barrier(self.components.T), rest)
         normals = contract("nk,kp->np", self.components, leading) + (rest if len(rest) else 0)
-        # The reflection that swaps the first component, which is absent, with plus or minus the direction.
-        first = self.components[:, :1]
-        cosine = jnp.sum(first * direction, axis=0, keepdims=True)
-        mirror = (direction + jnp.where(cosine < 0, -first, first)) / (1 + abs(cosine))
-        return normals - mirror * jnp.sum(direction * normals, axis=0, keepdims=True)
+        simulation = self.payoff.simulation
+        varies = isinstance(simulation, GaussianSimulation) and simulation.conditioning
+        return _reflected(normals, self.components[:, :1], direction) if varies else normals
 
     def _normals(self, draws: Draws) -> Array:
         leading, rest, conditioning, bridge = self._deal(draws)
