@@ -31,22 +31,34 @@ def private_folder() -> str | None:
     """The folder, made if need be, or None. It holds machine code, so nobody else may be able to write to it."""
     try:
         folder = location()
-        if not folder.is_absolute():
-            return None
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = folder.stat()
     except (OSError, RuntimeError):  # With no home folder, or a read-only one, the run only starts more slowly.
         return None
+    return str(folder) if folder.is_absolute() and _is_private(folder) else None
+
+
+def programs_in(folder: str) -> Path | None:
+    """Where the library keeps its own entries beside JAX's. None if the folder is remote, or is not to be had."""
+    programs = Path(folder, "jaxqmc-programs")
+    return programs if "://" not in str(folder) and _is_private(programs, quiet=True) else None
+
+
+def _is_private(folder: Path, quiet: bool = False) -> bool:
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except OSError:
+        return False
     if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-        warn(f"the compilation cache is off, because other users can write to {folder}")
-        return None
-    return str(folder) if os.access(folder, os.W_OK) else None
+        if not quiet:
+            warn(f"the compilation cache is off, because other users can write to {folder}")
+        return False
+    return os.access(folder, os.W_OK)
 
 
-def prune(folder: str) -> None:
+def prune(folder: str | Path) -> None:
     """Delete the entries that were used longest ago, until the rest fit in `MOST_BYTES`."""
     entries = []
-    for entry in Path(folder).glob("*-cache"):
+    for entry in Path(folder).rglob("*-cache"):
         with contextlib.suppress(OSError):  # Another run may be pruning too.
             status = entry.stat()
             entries.append((max(status.st_atime, status.st_mtime), status.st_size, entry))

@@ -1,5 +1,6 @@
 """The entry point, which turns errors into messages and exit statuses."""
 
+import gc
 import os
 import sys
 import warnings
@@ -14,6 +15,9 @@ _COMMANDS = {"price": price_command.run, "compare": compare_command.run}
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    if arguments is None:  # The process is the command's own. Walking JAX's modules for garbage would only cost time.
+        gc.freeze()
+        gc.set_threshold(50_000)
     try:
         flags = parser().parse_args(arguments)
     except SystemExit as stop:

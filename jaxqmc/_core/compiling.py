@@ -1,20 +1,23 @@
-"""Compiler options for the library's own programs. They change nothing for any other program."""
+"""How the library's own programs are compiled and kept. Its options change nothing for any other program."""
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Hashable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax.stages import Compiled, Lowered
 
 from jaxqmc._core.checks import is_traced
+from jaxqmc._core.numerics import float_type
+from jaxqmc._core.store import Options, is_storing, load_or_compile
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-Options = dict[str, bool | int | str]
 
 # Set-up runs once on small arrays, so the time to compile it is all that counts.
 _SET_UP: Options = {
@@ -33,20 +36,20 @@ _LOOP: Options = {
 
 _MOST_MAPS = "/proc/sys/vm/max_map_count"
 
-_probe = jax.jit(lambda x: ~x)
+_ZERO = np.zeros((), np.float32)
 _runs_at_once = ContextVar("runs_at_once", default=False)
 
 
 def is_staged() -> bool:
     """Whether JAX is tracing a program, as under `jit`, so that even constants turn into tracers."""
-    return is_traced(_probe(np.False_))
+    return isinstance(jax.lax.stop_gradient(_ZERO), jax.core.Tracer)
 
 
 @functools.cache
 def _accepts(*options: tuple[str, bool | int | str]) -> bool:
     """XLA's options come and go between releases, and an unknown one is an error."""
     try:
-        _probe.lower(np.False_).compile(dict(options))  # type: ignore[arg-type]
+        jax.jit(lambda: None).lower().compile(dict(options))  # type: ignore[arg-type]
     except (RuntimeError, ValueError):
         return False
     return True
@@ -56,7 +59,7 @@ def _known(options: Options) -> Options:
     return options if _accepts(*(_SET_UP | _LOOP).items()) else dict(filter(_accepts, options.items()))
 
 
-def is_crowded() -> bool:
+def _is_crowded() -> bool:
     """Whether programs hold most of the memory maps that Linux allows a process. XLA crashes when they run out."""
     try:
         return Path("/proc/self/maps").read_bytes().count(b"\n") > 0.7 * int(Path(_MOST_MAPS).read_text())
@@ -64,9 +67,27 @@ def is_crowded() -> bool:
         return False
 
 
-def loop_options(platform: str) -> Options | None:
+@functools.lru_cache(maxsize=512)
+def _slot(description: Hashable) -> "tuple[threading.Lock, list[Compiled]]":
+    return threading.Lock(), []
+
+
+def program_for(description: Hashable, lower: Callable[[], Lowered], options: Callable[[], Options]) -> Compiled:
+    """The program that `lower` gives, which the description must fix. Of several threads, one compiles it."""
+    description = description, float_type()
+    lock, programs = _slot(description)
+    with lock:
+        if not programs:
+            if _is_crowded():  # as after some hundred shapes of trade
+                _slot.cache_clear()
+                jax.clear_caches()
+            programs.append(load_or_compile(description, lower, options))
+    return programs[0]
+
+
+def loop_options(platform: str) -> Options:
     """The options for the sampling loop."""
-    return _known(_LOOP) if platform == "cpu" else None
+    return _known(_LOOP) if platform == "cpu" else {}
 
 
 @contextlib.contextmanager
@@ -93,7 +114,15 @@ def set_up_jit(
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         # JAX takes options only for an outermost program.
-        inner = (is_traced(arguments) and not _runs_at_once.get()) or is_staged()
-        return (plain if inner else quick())(*arguments, **keywords)
+        traced = is_traced(arguments)
+        if (traced and not _runs_at_once.get()) or is_staged():
+            return plain(*arguments, **keywords)
+        if traced or keywords or not is_storing():
+            return quick()(*arguments, **keywords)
+        moving = [argument for index, argument in enumerate(arguments) if index not in static_argnums]
+        leaves, structure = jax.tree.flatten(moving)
+        kinds = tuple((kind.shape, kind.dtype, kind.weak_type) for kind in map(jax.typeof, leaves))
+        fixed = call, *(arguments[index] for index in static_argnums)
+        return program_for((fixed, structure, kinds), lambda: plain.lower(*arguments), lambda: _known(_SET_UP))(*moving)
 
     return call

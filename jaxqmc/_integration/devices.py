@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -13,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
-from jax.stages import Compiled
+from jax.stages import Lowered
 from jax.tree_util import PyTreeDef
 
-from jaxqmc._core.compiling import is_crowded, loop_options
+from jaxqmc._core.compiling import loop_options, program_for
 from jaxqmc._core.numerics import float_type, per_platform
 from jaxqmc._core.types import AnyArray, PyTree, Real
 from jaxqmc._integration.blocks import Job, Span, Unit, unit_sums
-from jaxqmc._integration.layout import Devices, Layout, cores, cut, lay_out, longest_unit
+from jaxqmc._integration.layout import Devices, Layout, cores, cut, for_xla_threads, lay_out, longest_unit
 from jaxqmc._points.seeds import Seeds
 
 _AXIS = "jaxqmc_units"
@@ -28,7 +27,6 @@ _AXIS = "jaxqmc_units"
 _THREADED_NUMBERS = 2**17
 # A call from the host costs as much as a small unit, so it takes several.
 _CPU_TURNS = 4
-_compiling = threading.Lock()
 
 
 class Extent(NamedTuple):
@@ -85,11 +83,12 @@ def _seeds(job: Job, extent: Extent) -> Seeds:
 
 def traced_means(job: Job, extent: Extent) -> list[Array]:
     """Each replicate's mean over the points from `start` up to `stop`, ``(..., replicates)``, as one program."""
-    return _traced_means(job, _seeds(job, extent), extent)
+    mapped = any(hasattr(leaf, "batch_dim") for leaf in jax.tree.leaves(job))  # `vmap` makes the arrays large already
+    return _traced_means(job, _seeds(job, extent), extent, mapped)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _traced_means(job: Job, seeds: Seeds, extent: Extent) -> list[Array]:
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _traced_means(job: Job, seeds: Seeds, extent: Extent, mapped: bool) -> list[Array]:
     start, stop, replicates, devices, block = extent
     # Under the user's own mesh the devices are taken, and JAX places the work as the user's arrays are placed.
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(job))]
@@ -97,6 +96,8 @@ def _traced_means(job: Job, seeds: Seeds, extent: Extent) -> list[Array]:
 
     def means(cpu: bool, job: Job, seeds: Seeds) -> list[Array]:
         layout = lay_out(cpu, job.integrand._width, stop - start, replicates, devices, block)
+        if cpu and len(devices) == 1 and not (block or mapped):
+            layout = layout._replace(block=for_xla_threads(layout.block, job.integrand._width))
         layout = layout._replace(block=min(layout.block, stop - start))
         units, span = cut(start, stop, replicates, layout, layout.width, math.inf)
         return [
@@ -134,10 +135,10 @@ def _host_means(job: Job, extent: Extent, report: Callable[[float], None]) -> li
 
     inputs, structure = jax.tree.flatten((job, Span(*np.array(span, np.int32))))
     leaves = _place(inputs, devices)
-    with _compiling:
-        signature = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        generators = None if seeds.generators is None else seeds.generators.shape[1:]
-        program = _compile(layout, structure, signature, generators, float_type())
+    generators = None if seeds.generators is None else seeds.generators.shape[1:]
+    description = layout, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), generators
+    # Threads do not inherit JAX's settings, so the loop is compiled before they start.
+    program = program_for(description, lambda: _lower(*description), lambda: loop_options(devices[0].platform))
 
     def run(batch: np.ndarray) -> list[np.ndarray]:
         return [np.asarray(part, np.float64) for part in program(leaves, _units(batch, seeds))]
@@ -175,19 +176,12 @@ def _place(leaves: list[Real], devices: Devices) -> list[AnyArray]:
     return list(map(place, leaves))
 
 
-@functools.lru_cache(maxsize=256)
-def _compile(
+def _lower(
     layout: Layout,
     structure: PyTreeDef,
     signature: tuple[tuple[tuple[int, ...], np.dtype], ...],
     generators: tuple[int, ...] | None,
-    _float_type: np.dtype,
-) -> Compiled:
-    """The compiled loop. Threads do not inherit JAX's settings, so it is compiled before they start."""
-    if is_crowded():  # as after some hundred shapes of trade
-        _compile.cache_clear()
-        jax.clear_caches()
-
+) -> Lowered:
     def sampling_loop(leaves: list[Array], units: Unit) -> list[Array]:
         job, span = structure.unflatten(leaves)
         return _run(layout, job, units, span)
@@ -198,8 +192,7 @@ def _compile(
     sharding = _everywhere(layout.devices)
     leaves = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in signature]
     units = Unit(words(), Seeds(words(2), None if generators is None else words(*generators)))
-    options = loop_options(layout.devices[0].platform)
-    return jax.jit(sampling_loop, compiler_options=options).lower(leaves, units).compile()
+    return jax.jit(sampling_loop).lower(leaves, units)
 
 
 def _in_threads(

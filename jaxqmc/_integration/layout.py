@@ -17,6 +17,8 @@ from jaxqmc._integration.blocks import Span
 CPU_BLOCK_NUMBERS = 2**16
 GPU_BLOCK_NUMBERS = 2**24
 _CPU_BLOCK_RANGE = (32, 1024)
+# Inside the user's program only XLA can use the other cores, and it splits none but larger arrays among them.
+_SPLIT_GROWTH, _SPLIT_NUMBERS = 4, 2**20
 # A unit is cut short after about a second, so that progress shows and Ctrl-C is heard.
 _UNIT_NUMBERS = {True: 2**26, False: 2**32}
 
@@ -74,6 +76,12 @@ def lay_out(cpu: bool, width: int, paths: int, replicates: int, devices: Devices
     block = block or min(power_of_two_below(GPU_BLOCK_NUMBERS / width), paths, share)
     lanes = min(GPU_BLOCK_NUMBERS / (width * block), max(paths // block, 1) * replicates / len(devices))
     return Layout(block, power_of_two_below(lanes), devices)
+
+
+def for_xla_threads(block: int, width: int) -> int:
+    """A CPU's block, grown so that all cores share each of its kernels."""
+    grown = min(_SPLIT_GROWTH * block, _CPU_BLOCK_RANGE[1], power_of_two_below(_SPLIT_NUMBERS / width))
+    return max(block, grown) if cores() > 1 else block
 
 
 def cut(

@@ -57,13 +57,17 @@ def test_only_the_damaged_entries_of_the_named_program_are_removed(tmp_path, mon
     warning = "Error reading persistent compilation cache entry for 'jit_f': error: truncated stream"
     with process.configured(float32=False, cache=True):
         folder = tmp_path / "jaxqmc"
+
+        def entries():
+            return sorted(entry.name for entry in folder.glob("*-cache"))
+
         for name, content in {"jit_f-1": whole, "jit_f-2": whole[:-3], "jit_f-3": b"", "jit_g-1": whole}.items():
             (folder / f"{name}-cache").write_bytes(content)
         assert not cache.remove_damaged_entry("another warning about 'jit_f'")
         assert cache.remove_damaged_entry(warning)
-        assert sorted(os.listdir(folder)) == ["jit_f-1-cache", "jit_g-1-cache"]
+        assert entries() == ["jit_f-1-cache", "jit_g-1-cache"]
         # An entry may decompress and still not load.
-        assert cache.remove_damaged_entry(warning) and os.listdir(folder) == ["jit_g-1-cache"]
+        assert cache.remove_damaged_entry(warning) and entries() == ["jit_g-1-cache"]
         assert not cache.remove_damaged_entry(warning)
 
 
@@ -83,13 +87,16 @@ def test_a_real_process_reads_a_pipe_in_float32_and_fills_and_heals_its_cache(tm
         return done.stdout
 
     def entries():
-        return {entry: entry.stat().st_mtime_ns for entry in (tmp_path / "jaxqmc").iterdir()}
+        return {entry: entry.stat().st_mtime_ns for entry in (tmp_path / "jaxqmc").rglob("*-cache")}
 
     table = price()
     assert rb"Z\xfcrich" in table and b"float32" in table
-    largest = max(entries(), key=os.path.getsize)
-    os.truncate(largest, 100)
-    assert price() == table and largest.stat().st_size > 100
+    # Once, JAX's entries are whole and the library's are not.
+    own = list((tmp_path / "jaxqmc" / "jaxqmc-programs").iterdir())
+    for damaged in (own, [*own, *tmp_path.glob("jaxqmc/jit__lambda*")]):
+        for entry in damaged:
+            os.truncate(entry, 100)
+        assert own and price() == table and all(entry.stat().st_size > 100 for entry in damaged)
     healed = entries()
     assert price() == table and entries() == healed
 
@@ -103,4 +110,4 @@ def test_a_run_prunes_its_own_folder_by_last_use(tmp_path, monkeypatch):
         os.utime(folder / name, (read, written))
     with process.configured(float32=False, cache=True):
         pass
-    assert sorted(entry.name for entry in folder.iterdir()) == ["new-cache", "notes", "read-cache"]
+    assert sorted(entry.name for entry in folder.iterdir()) == ["jaxqmc-programs", "new-cache", "notes", "read-cache"]
