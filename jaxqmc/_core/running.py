@@ -1,6 +1,7 @@
 """Running sums and maxima over the first axis.
 
-The sums are products with small triangles of ones. Those are as fast as a loop on a CPU and take few kernels on a GPU.
+`cumsum` and `cummax` are fast on a GPU and slow on a CPU. There the sums are products with small triangles of ones,
+which run as fast as a loop and compile sooner.
 """
 
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ def remaining_sum(x: Array) -> Array:
 
 
 def running_maximum(x: Array) -> Array:
-    """For each row, the maximum of it and all earlier rows. A loop is fast on a CPU and slow on a GPU."""
+    """For each row, the maximum of it and all earlier rows."""
 
     def step(highest: Array, row: Array) -> tuple[Array, Array]:
         highest = jnp.maximum(highest, row)
@@ -36,7 +37,12 @@ def running_maximum(x: Array) -> Array:
 
 
 def _sums(x: Array, reverse: bool) -> Array:
-    return x if len(x) <= 1 or not x.size else _chunked_sums(x.reshape(len(x), -1), reverse).reshape(x.shape)
+    def on_cpu(x: Array) -> Array:
+        return _chunked_sums(x.reshape(len(x), -1), reverse).reshape(x.shape)
+
+    if len(x) <= 1 or not x.size:
+        return x
+    return per_platform(x, cpu=on_cpu, gpu=lambda x: lax.cumsum(x, axis=0, reverse=reverse))
 
 
 def _chunked_sums(x: Array, reverse: bool) -> Array:
