@@ -11,6 +11,7 @@ import os
 import re
 import time
 from pathlib import Path
+from typing import Any
 
 from paper_problems import PROBLEMS
 
@@ -64,14 +65,13 @@ def others() -> dict[str, tuple[object, object]]:
     }
 
 
-def shapes_on(device: object, model: object) -> object:
-    """The model with each number replaced by its shape on the device, which is all that compiling needs."""
+def shapes_on(device: object, tree: object) -> object:
+    """The pytree with each number replaced by its shape on the device, which is all that compiling needs."""
     import jax
     import numpy as np
 
     sharding = jax.NamedSharding(jax.sharding.Mesh(np.array([device]), ("device",)), jax.sharding.PartitionSpec())
-    dtype = jax.dtypes.canonicalize_dtype(float)
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), dtype, sharding=sharding), model)
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jax.typeof(x).dtype, sharding=sharding), tree)
 
 
 def main() -> None:
@@ -90,8 +90,12 @@ def main() -> None:
 
     import jaxqmc as jq
 
+    def mean(f: Any) -> jax.Array:
+        return jq.expect(f, f.dimension, paths=2**14).value
+
     device = topologies.get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1").devices[0]
-    print("| trade | program | kernels | in the sampling loop | scratch, MiB | seconds |\n" + "|---" * 6 + "|")
+    print("| trade | program | kernels | in the sampling loop | scratch, MiB | tracing, s | compiling, s |")
+    print("|---" * 7 + "|")
     trades = {name: problem.build() for name, problem in PROBLEMS.items()} | (others() if options.all else {})
     for name, (product, model) in trades.items():
         if not any(word in name for word in options.only):
@@ -100,12 +104,17 @@ def main() -> None:
         def value(model: jq.Model, product: jq.Product = product) -> jax.Array:
             return jq.price(product, model, method=options.method, paths=2**14).value
 
-        programs = {"price": value} if name in PROBLEMS else {}
-        for label, function in (programs | {"gradient": jax.value_and_grad(value)}).items():
+        programs = {"gradient": (jax.value_and_grad(value), model)}
+        if name in PROBLEMS:
+            # A plain call sets up first, and then compiles only the branches that its numbers take.
+            plain = mean, jq.integrand(product, model, options.method)
+            programs = {"plain call's loop": plain, "price": (value, model)} | programs
+        for label, (function, argument) in programs.items():
             start = time.perf_counter()
-            compiled = jax.jit(function).lower(shapes_on(device, model)).compile()
+            lowered = jax.jit(function).lower(shapes_on(device, argument))
+            middle, compiled, end = time.perf_counter(), lowered.compile(), time.perf_counter()
             text, scratch = compiled.as_text(), compiled.memory_analysis().temp_size_in_bytes / 2**20
-            cells = name, label, *count_kernels(text), f"{scratch:,.0f}", f"{time.perf_counter() - start:.0f}"
+            cells = name, label, *count_kernels(text), f"{scratch:,.0f}", f"{middle - start:.0f}", f"{end - middle:.0f}"
             print(f"| {' | '.join(map(str, cells))} |", flush=True)
             if options.save:
                 options.save.mkdir(parents=True, exist_ok=True)

@@ -7,6 +7,7 @@ import pytest
 from oracles import run_python
 
 import jaxqmc as jq
+from jaxqmc._integration import layout
 
 compilations = []
 jax.monitoring.register_event_duration_secs_listener(
@@ -38,7 +39,7 @@ def size_of(jaxpr):
 
 @pytest.mark.parametrize(("transform", "operations", "lines"), [(lambda f: f, 3150, 3200), (jax.grad, 4950, 4550)])
 def test_the_programs_stay_small(transform, operations, lines):
-    """The time to a first price follows their size. The limits are a tenth above it."""
+    """The time to a first price follows their size. The limits are just above it."""
     option = jq.Asian(100, jq.schedule(1, 250))
     traced = jax.jit(transform(lambda model: jq.price(option, model).value)).trace(jq.BlackScholes(100, 0.04, 0.2))
     sizes = size_of(traced.jaxpr.jaxpr), traced.lower().as_text().count("\n")
@@ -79,6 +80,15 @@ def test_a_vmap_over_strikes_shares_its_paths():
     strikes = jnp.linspace(80, 120, 37)
     assert "37x11x" not in jax.jit(jax.vmap(value)).lower(strikes).as_text()
     np.testing.assert_allclose(jax.vmap(value)(strikes)[::18], [value(k) for k in (80, 100, 120)], rtol=1e-12)
+
+
+def test_blocks_under_jit_are_large_enough_to_share_unless_vmap_makes_them_so(monkeypatch):
+    def value(spot):
+        return jq.price(jq.Asian(100, jq.schedule(1, 251)), jq.BlackScholes(spot, 0.04, 0.2), method="forward").value
+
+    monkeypatch.setattr(layout, "cores", lambda: 2)
+    assert "251x1024xf64" in jax.jit(value).lower(100.0).as_text()
+    assert "251x256xf64" in jax.jit(jax.vmap(value)).lower(jnp.ones(3)).as_text()
 
 
 @pytest.mark.slow
