@@ -39,8 +39,8 @@ _USEFUL = 0.3
 # replicates would be so skewed that intervals would cover too seldom.
 _WIDENING = 1.3
 # A payoff is rare if its lines' values have more than this variance, over their squared mean.
-# Less is enough if it pays mostly beyond this x, since a few lines then understate their variance.
-_RARE, _RARE_IF_FAR, _FAR = 5.0, 0.25, 2.5
+# So is one that pays mostly beyond this x: lines that all pay alike in one way say nothing of its other ways.
+_RARE, _FAR = 5.0, 2.5
 
 
 class Strata(NamedTuple):
@@ -135,7 +135,7 @@ def fit_strata(rotated: Rotated, key: AnyArray) -> Strata:
         bare, ends = ends, jnp.where(useful, controlled, ends)
         profile = abs(bare).sum(axis=(0, 1)) * masses
         far = jnp.sum(jnp.where(jnp.minimum(abs(edges[:-1]), abs(edges[1:])) > _FAR, profile, 0)) > profile.sum() / 2
-        rare = totals.var() >= jnp.where(far, _RARE_IF_FAR, _RARE) * totals.mean() ** 2
+        rare = (totals.var() >= _RARE * totals.mean() ** 2) | (far & (rotated.dimension > 1))
         return _edges(edges, masses * _spread(ends)), (edges, ends.mean(axis=(0, 1)), useful, rare)
 
     edges, levels, useful, rare = (part[-1] for part in lax.scan(survey, plain, length=_ROUNDS)[1])

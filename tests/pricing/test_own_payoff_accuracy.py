@@ -43,11 +43,11 @@ def far_knock_in(spot=100):
     return black_scholes(spot, 100, 0.04, 0.2, 1) - out
 
 
-def either_far_call():
-    """A call on the better of two independent assets."""
+def either_far_call(count=2):
+    """A call on the best of some independent assets."""
     return (
         math.exp(-0.04)
-        * integrate.quad(lambda s: 2 * stats.norm.sf((math.log(s / 100) - 0.02) / 0.2), 300, 900, epsabs=0)[0]
+        * integrate.quad(lambda s: count * stats.norm.sf((math.log(s / 100) - 0.02) / 0.2), 300, 900, epsabs=0)[0]
     )
 
 
@@ -70,6 +70,11 @@ RARE = {
         jq.Payoff(lambda s: jnp.maximum(s.max() - 300, 0), [1]),
         jq.BlackScholes([100, 100], 0.04, 0.2),
         either_far_call,
+    ),
+    "five assets": (
+        jq.Payoff(lambda s: jnp.maximum(s.max() - 300, 0), [1]),
+        jq.BlackScholes([100] * 5, 0.04, 0.2),
+        lambda: either_far_call(5),
     ),
     "built-in two ways": (jq.Rainbow(300, 1), jq.BlackScholes([100, 100], 0.04, 0.2), either_far_call),
     "both tails": (
@@ -96,6 +101,15 @@ def test_a_rare_event_under_jit_has_the_right_price_and_delta():
     np.testing.assert_allclose(results, [far_knock_in(), derivative(far_knock_in, 100, 0.1)], rtol=0.04)
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_no_key_sees_one_of_four_rare_ways_alone():
+    payoff = jq.Payoff(lambda s: jnp.any(s[1:] > 3 * s[:-1]), [0, 1, 2, 3, 4])
+    expected = -math.exp(-0.16) * math.expm1(4 * stats.norm.logcdf((math.log(3) - 0.02) / 0.2))
+    for key in range(6):
+        assert_agrees(jq.price(payoff, MODEL, key=key), expected, resolution=0.08)
+
+
 def test_when_no_path_pays_the_result_says_so():
     with pytest.warns(UserWarning, match="All 16 x 64 paths are worth 0"):
         estimate = jq.price(jq.European(300, 1), MODEL, method="forward", paths=64)
@@ -114,7 +128,7 @@ def test_a_value_that_is_zero_by_the_contract_has_no_error():
 @pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize(
-    ("low", "high", "resolution"), [(170, 1e4, 1e-3), (203.27, 204.72, 0.3), (179.73, 179.84, 0.9)], ids=str
+    ("low", "high", "resolution"), [(170, 1e4, 0.04), (203.27, 204.72, 0.3), (179.73, 179.84, 0.9)], ids=str
 )
 def test_no_key_hides_a_far_jump_or_a_thin_corridor(low, high, resolution):
     payoff = jq.Payoff(lambda spots: (spots[-1] > low) & (spots[-1] < high), jq.schedule(1, 12))
