@@ -2,15 +2,12 @@
 
 import contextlib
 import functools
-import hashlib
 import itertools
-import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.extend import core
 from jax.tree_util import PyTreeDef
@@ -18,11 +15,12 @@ from jax.tree_util import PyTreeDef
 from jaxqmc._core.checks import show
 from jaxqmc._core.conditions import inner_programs, smoothness
 from jaxqmc._core.derivatives import JUMP
+from jaxqmc._core.fingerprint import digest_of, equations_in, is_key, rule_digests
+from jaxqmc._core.lifting import is_from_jax, lifted
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import Node, nodes_in, static
 from jaxqmc._core.types import PyTree
 
-_JAX = os.path.dirname(jax.__file__) + os.sep
 # Operations that hide a gradient, or have none in reverse mode.
 _NO_GRADIENT = {"stop_gradient", "while", "pure_callback", "io_callback"}
 _traces = itertools.count(1)
@@ -32,18 +30,15 @@ _trace_number = jax.make_user_context(0) if hasattr(jax, "make_user_context") el
 
 
 class _Program:
-    """A traced function. Two are equal, and share compiled code, only if they compute the same."""
+    """A traced function. Two are equal, and share compiled code, only if they compute the same from their inputs."""
 
-    def __init__(self, function: object, jaxpr: core.Jaxpr) -> None:
-        self.jaxpr = jaxpr
-        equations = list(_equations(jaxpr))
-        self.operations = {equation.primitive.name for equation in equations}
-        # The text leaves out the entries of arrays, and the Python code of callbacks and derivative rules.
-        digest = hashlib.blake2b(str(jaxpr).encode())
-        for array in _arrays(jaxpr):
-            digest.update(np.asarray(jax.random.key_data(array) if _is_key(array) else array).tobytes())
-        self.digest = digest.digest()
-        self.code = function if any("custom_" in name or "callback" in name for name in self.operations) else None
+    def __init__(self, traced: core.Jaxpr, jaxpr: core.Jaxpr, code: object) -> None:
+        # Only its structure may be read: its numbers can be those of another function that equals this one.
+        self.traced = traced
+        self.jaxpr = jaxpr  # what runs
+        self.code = code  # the digests of its derivative rules, or else the Python function
+        self.operations = {equation.primitive.name for equation in equations_in(traced)}
+        self.digest = digest_of(jaxpr)
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -53,11 +48,11 @@ class _Program:
 
     @functools.cached_property
     def smoothness(self) -> int:
-        return smoothness(self.jaxpr)
+        return smoothness(self.traced)
 
 
 class Function(Node):
-    """A function of pytrees, with the arrays that it closes over as leaves.
+    """A function of pytrees, with its numbers and the arrays that it closes over as leaves.
 
     Leaves can be differentiated and sent to other devices. And since the function is traced anew for each
     call, a changed global variable changes the result, which it would not under a bare `jax.jit`.
@@ -69,15 +64,20 @@ class Function(Node):
     constants: list[Array]
 
     @classmethod
-    def trace(cls, name: str, function: Callable[..., PyTree], *examples: PyTree, source: object = None) -> Self:
-        """Trace `function` on arguments shaped like the `examples`. It calls the user's `source`, named `name`."""
+    def trace(
+        cls, name: str, function: Callable[..., PyTree], *examples: PyTree, source: object = None, lift: bool = True
+    ) -> Self:
+        """Trace `function` on arguments shaped like the `examples`. It calls the user's `source`, named `name`.
+
+        Without `lift` its numbers stay in the program, which is faster where they never change.
+        """
 
         def traced() -> tuple[core.ClosedJaxpr, PyTree]:
             return jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
 
         try:
             closed, result = traced()
-            if any(map(_may_be_cached, _equations(closed.jaxpr))):
+            if any(map(_may_be_cached, equations_in(closed.jaxpr))):
                 with _trace_number(next(_traces)):
                     closed, result = traced()
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
@@ -85,9 +85,15 @@ class Function(Node):
                 f"{name} must be a JAX function, got {show(source or function)}. Use jax.numpy in place of NumPy or "
                 "math, and jnp.where or jnp.maximum in place of Python's if and max"
             ) from error
-        kinds = tuple(jax.random.key_impl(x) if _is_key(x) else None for x in closed.consts)
-        constants = [jax.random.key_data(x) if _is_key(x) else x for x in closed.consts]
-        return cls(_Program(source or function, closed.jaxpr), jax.tree.structure(result), kinds, constants)
+        rules = rule_digests(closed.jaxpr)
+        jaxpr, inputs = closed.jaxpr, closed.consts
+        # Code that cannot be traced may read the same variables, so a change in them must give a new program.
+        if lift and rules is not None:
+            jaxpr, inputs = lifted(jaxpr, inputs)
+        kinds = tuple(jax.random.key_impl(x) if is_key(x) else None for x in inputs)
+        constants = [jax.random.key_data(x) if is_key(x) else x for x in inputs]
+        program = _Program(closed.jaxpr, jaxpr, (source or function) if rules is None else rules)
+        return cls(program, jax.tree.structure(result), kinds, constants)
 
     @classmethod
     def of_array(cls, name: str, function: object, shape: tuple[int, ...]) -> Self:
@@ -102,7 +108,10 @@ class Function(Node):
             x if kind is None else jax.random.wrap_key_data(x, impl=kind)  # type: ignore[arg-type]
             for x, kind in zip(self.constants, self.key_kinds, strict=True)
         ]
-        results = jax.core.eval_jaxpr(self.program.jaxpr, constants, *jax.tree.leaves(arguments))
+        count = len(self.program.jaxpr.constvars)
+        results = jax.core.eval_jaxpr(
+            self.program.jaxpr, constants[:count], *constants[count:], *jax.tree.leaves(arguments)
+        )
         return jax.tree.unflatten(self.result, results)
 
     def over_paths(self, x: Array) -> Array:
@@ -111,7 +120,7 @@ class Function(Node):
 
     def reads(self) -> list[bool]:
         """For each leaf of its arguments, whether it uses that."""
-        jaxpr = self.program.jaxpr
+        jaxpr = self.program.traced
         used = {id(atom) for atom in (*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars))}
         return [id(var) in used for var in jaxpr.invars]
 
@@ -158,32 +167,9 @@ def as_float(name: str, result: PyTree) -> Array:
     return array.astype(float_type())
 
 
-def _is_key(array: object) -> bool:
-    return isinstance(array, Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
-
-
-def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner, _ in inner_programs(equation):
-            yield from _equations(inner)
-
-
-def _arrays(jaxpr: core.Jaxpr) -> Iterator[Array]:
-    """The numbers that are part of a program, at any depth."""
-    for atom in (*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)):
-        if isinstance(atom, core.Literal):
-            yield atom.val
-    for equation in jaxpr.eqns:
-        for inner, constants in inner_programs(equation):
-            yield from constants
-            yield from _arrays(inner)
-
-
 def _may_be_cached(equation: core.JaxprEqn) -> bool:
     """Whether JAX may have reused an old trace of the user's code here, with the old values of its globals."""
     for inner, _ in inner_programs(equation):
-        ours = (inner.debug_info.func_filename or "").startswith(_JAX)
-        if not ours or equation.primitive.name not in ("jit", "custom_jvp_call"):
+        if not is_from_jax(inner) or equation.primitive.name not in ("jit", "custom_jvp_call"):
             return True
     return False

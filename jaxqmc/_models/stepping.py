@@ -104,7 +104,8 @@ class Dynamics(NamedTuple):
         def declared(function: Function) -> Function:
             return function if smoothness is None else _Declared(**vars(function), order=smoothness)
 
-        start = Function.trace(f"{name}.start", lambda model: _checked("start", model, model.start())[0], model)
+        trace = functools.partial(Function.trace, lift=smoothness is None)
+        start = trace(f"{name}.start", lambda model: _checked("start", model, model.start())[0], model)
         state = start.example
 
         def advance(model: Model, state: State, step: Step, table: PyTree) -> tuple[State, Array | None]:
@@ -118,11 +119,11 @@ class Dynamics(NamedTuple):
         count = as_count("normals_per_step", model.normals_per_step)
         step = Step(example(), example(), example(count), example(*shape))  # type: ignore[arg-type]
         table = jax.eval_shape(TabulatedModel._table, model, step) if _as_tabulated(model) else None
-        one_step = declared(Function.trace(f"{name}.step", advance, model, state, step, table, source=type(model).step))
+        one_step = declared(trace(f"{name}.step", advance, model, state, step, table, source=type(model).step))
         if not len(model.dates):
             return cls(start, one_step, None)
         index = jax.ShapeDtypeStruct((), np.int32)
-        on_date = Function.trace(f"{name}.on_date", apply_event, model, state, index, source=type(model).on_date)
+        on_date = trace(f"{name}.on_date", apply_event, model, state, index, source=type(model).on_date)
         return cls(start, one_step, declared(on_date))
 
 

@@ -4,21 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compilations import count_compilations
 from oracles import run_python
 
 import jaxqmc as jq
 from jaxqmc._integration import layout
-
-compilations = []
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, *_, **__: compilations.append(event) if event.endswith("backend_compile_duration") else None
-)
-
-
-def count_compilations(call):
-    before = len(compilations)
-    call()
-    return len(compilations) - before
 
 
 @pytest.mark.parametrize("method", ["auto", "regression"])
