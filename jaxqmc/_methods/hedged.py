@@ -20,8 +20,9 @@ from jaxqmc._products.pricer import PathPricer
 def rights_in(pricer: PathPricer, quantity: Real = 1.0) -> list[tuple[PolicyPricer, Real]]:
     """Each right that has a policy, with how many of it are held."""
     if isinstance(pricer, PortfolioPricer):
-        pairs = zip(pricer.members, pricer.quantities, strict=True)
-        return [right for member, own in pairs for right in rights_in(member, quantity * own)]
+        # A member that holds a right is a group of its own.
+        alone = [group for group in pricer.groups if len(group.quantities) == 1]
+        return [right for group in alone for right in rights_in(group.pricer, quantity * group.quantities[0])]
     return [(pricer, quantity)] if isinstance(pricer, PolicyPricer) else []
 
 
@@ -30,8 +31,13 @@ def map_rights(
 ) -> PathPricer:
     """The pricer with each of those rights changed."""
     if isinstance(pricer, PortfolioPricer):
-        pairs = zip(pricer.members, pricer.quantities, strict=True)
-        return pricer._replace(members=[map_rights(change, member, quantity * own) for member, own in pairs])
+        groups = [
+            group._replace(pricer=map_rights(change, group.pricer, quantity * group.quantities[0]))
+            if len(group.quantities) == 1
+            else group
+            for group in pricer.groups
+        ]
+        return pricer._replace(groups=groups)
     return change(pricer, quantity) if isinstance(pricer, PolicyPricer) else pricer
 
 

@@ -54,12 +54,21 @@ class Paths(NamedTuple):
         """The paths up to a node. Up to node 0 they have one step, which goes nowhere."""
         if node == 0:
             still = jax.tree.map(lambda x: jnp.zeros_like(x[:1]), (self.returns, self.variances))
-            at_nodes = jax.tree.map(lambda x: jnp.stack([x[0], x[0]]), (self.discounts, self.factors, self.log_weights))
+            twice = jax.tree.map(lambda x: jnp.stack([x[0], x[0]]), (self.discounts, self.factors, self.log_weights))
             first = self.until(1)._replace(returns=still[0], variances=still[1], ratios=None)
-            return first._replace(discounts=at_nodes[0], factors=at_nodes[1], log_weights=at_nodes[2])
+            return first._replace(discounts=twice[0], factors=twice[1], log_weights=twice[2])
         by_step = dict.fromkeys(("returns", "variances", "ratios", "corridor"), node)
         sizes = by_step | dict.fromkeys(("discounts", "factors", "log_weights"), node + 1)
         return self._replace(**{name: _first(size, getattr(self, name)) for name, size in sizes.items()})
+
+    def through(self, nodes: AnyArray) -> Self:
+        """The paths on a grid of these nodes alone, of which the first is 0. Nothing is known between them."""
+        discounts, factors, weights = jax.tree.map(
+            lambda x: jnp.asarray(x)[nodes], (self.discounts, self.factors, self.log_weights)
+        )
+        returns = at_nodes(self.returns, nodes[1:], 0)
+        ratios = None if self.ratios is None else at_nodes(self.ratios, nodes[1:], 1)
+        return type(self)(self.today, returns, discounts, None, ratios, factors, weights, correlation=self.correlation)
 
     def at(self, nodes: AnyArray | None, shape: tuple[int, ...]) -> Path:
         """The paths at some nodes, or at all but node 0, for spots of this `shape`. The paths stay on the last axis."""
@@ -71,6 +80,11 @@ class Paths(NamedTuple):
         weights = jnp.zeros_like(self.discounts) if self.log_weights is None else self.log_weights
         discounts, factors, weights = jax.tree.map(lambda x: x[rows], (self.discounts, self.factors, weights))
         return Path((), spots, self.today.reshape(*shape, 1), discounts, factors, weights)
+
+
+def at_nodes(by_step: Array, nodes: AnyArray, today: float) -> Array:
+    """Rows of an array ``(steps, assets, paths)`` that leaves out node 0, where it is `today`."""
+    return jnp.where((nodes > 0)[:, None, None], by_step[jnp.maximum(nodes - 1, 0)], today)
 
 
 def _first(count: int, tree: PyTree) -> PyTree:

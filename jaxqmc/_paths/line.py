@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._core.numerics import widened
-from jaxqmc._core.types import Real
+from jaxqmc._core.types import AnyArray, Real
 from jaxqmc._integration.exponentials import Exponentials
 from jaxqmc._integration.interval import WHOLE_LINE, Interval
-from jaxqmc._paths.block import Paths
+from jaxqmc._paths.block import Paths, at_nodes
 
 # How much wider than a standard normal x is drawn, where it cannot be integrated exactly.
 WIDENING = 1.4
@@ -31,6 +31,10 @@ class Line(NamedTuple):
     def until(self, node: int) -> "Line":
         """The lines up to a node."""
         return Line(self.base.until(node), self.slope[:node] if node else jnp.zeros_like(self.slope[:1]), self.normal)
+
+    def through(self, nodes: AnyArray) -> "Line":
+        """The lines on a grid of these nodes alone, of which the first is 0."""
+        return Line(self.base.through(nodes), at_nodes(self.slope, nodes[1:], 0), self.normal)
 
     def draw(self, interval: Interval = WHOLE_LINE) -> tuple[Paths, Array]:
         """Paths at an x inside the interval, and the weights with which they estimate an integral over it."""

@@ -1,6 +1,7 @@
 """Several products as one."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,6 @@ from jax import Array
 
 from jaxqmc._core.checks import Rule, as_array, as_real, is_traced, known, show
 from jaxqmc._core.derivatives import JUMP
-from jaxqmc._core.numerics import safe_divide
 from jaxqmc._core.pytree import derived, static
 from jaxqmc._core.types import AnyArray, RealLike, Times
 from jaxqmc._integration.interval import WHOLE_LINE, Interval
@@ -17,8 +17,8 @@ from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._paths.grid import merged
 from jaxqmc._paths.line import Line
 from jaxqmc._products.base import BuiltIn, Market, Product
-from jaxqmc._products.custom import pricer_of
-from jaxqmc._products.pricer import LinePricer, PathPricer, Weight, is_exact, line_mean, line_smoothness, on_line
+from jaxqmc._products.members import LikeMembers, members_of
+from jaxqmc._products.pricer import LinePricer, PathPricer, Weight, is_exact, line_smoothness, on_line
 
 
 class Portfolio(BuiltIn):
@@ -75,16 +75,20 @@ class Portfolio(BuiltIn):
         return [self, *(part for product in self.products for part in product._parts())]
 
     def _pricer(self, market: Market) -> PathPricer:
-        grids = [market.grid.until(product.maturity) for product in self.products]
-        members = [pricer_of(item, market._replace(grid=grid)) for item, grid in zip(self.products, grids, strict=True)]
+        members = members_of(self.products, market)
         # One line serves all members only if none needs an asset to fall that another needs to rise.
-        signs = [known(member.signs()) for member in filter(None, map(on_line, members))]
+        signs = [known(pricer.signs()) for pricer in filter(None, (on_line(member.pricer) for member in members))]
         rows = [row for row in signs if row is not None]
         agree = len(rows) == len(signs) > 0 and np.all(np.min(rows, axis=0) * np.max(rows, axis=0) >= 0)
         common = np.sign(np.sum(rows, axis=0)) if agree else None
         assert self.quantities is not None
-        maturities = tuple(grid.last for grid in grids)
-        return PortfolioPricer(members, as_array(self.quantities), common, maturities, _first_equal(self.products))
+        quantities, shapes = as_array(self.quantities), defaultdict(list)
+        for index, member in enumerate(members):
+            shapes[member.shape].append(index)
+        groups = [LikeMembers.of([members[i] for i in like], quantities[np.array(like)]) for like in shapes.values()]
+        twins = _first_equal([self.products[index] for like in shapes.values() for index in like])
+        ends = market.grid.nodes([product.maturity for product in self.products])
+        return PortfolioPricer(groups, common, twins, bool(ends.min() < ends.max()))
 
 
 def _first_equal(products: Sequence[Product]) -> np.ndarray:
@@ -101,58 +105,49 @@ def _first_equal(products: Sequence[Product]) -> np.ndarray:
 class PortfolioPricer(LinePricer):
     """Each member sees the paths up to its own maturity."""
 
-    members: list[PathPricer]
-    quantities: AnyArray
+    groups: list[LikeMembers]
     common_signs: AnyArray | None
-    maturities: tuple[int, ...] = static()  # as nodes
-    twins: AnyArray  # for each member, the first that equals it
+    twins: AnyArray  # for each member of each group in turn, the first that equals it
+    staggered: bool = static()  # whether the members end at different times
 
-    def _each(self) -> Iterator[tuple[PathPricer, Array, int]]:
-        return zip(self.members, jnp.asarray(self.quantities), self.maturities, strict=True)
+    @property
+    def _examples(self) -> list[PathPricer]:
+        return [group.example for group in self.groups]
 
     def cash_flows(self, paths: Paths) -> list[CashFlows]:
-        return [
-            CashFlows(quantity * amounts, np.array([end]) if nodes is None else nodes, within_step)
-            for member, quantity, end in self._each()
-            for amounts, nodes, within_step in member.cash_flows(paths.until(end))
-        ]
+        return [flow for group in self.groups for flow in group.cash_flows(paths)]
 
     @property
     def smoothness(self) -> int:
-        return min(member.smoothness for member in self.members)
+        return min(member.smoothness for member in self._examples)
 
     @property
     def pays_early(self) -> bool:
-        return len(set(self.maturities)) > 1 or any(member.pays_early for member in self.members)
+        return self.staggered or any(member.pays_early for member in self._examples)
 
     @property
     def bridge_normals(self) -> int:
-        return max(member.bridge_normals for member in self.members)
+        return max(member.bridge_normals for member in self._examples)
 
     @property
     def width(self) -> int:
-        return max(member.width for member in self.members)
+        return max(group.width for group in self.groups)
 
     def notional(self, spot: Array) -> Array:
-        sizes = [spot.max() if (size := member.notional(spot)) is None else size for member in self.members]
+        sizes = jnp.concatenate([group.notionals(spot) for group in self.groups])
         # Opposite positions in one product are worth exactly 0.
-        net = jax.ops.segment_sum(jnp.asarray(self.quantities), self.twins, len(sizes))
-        return jnp.sum(abs(net) * jnp.stack(sizes))
+        net = jax.ops.segment_sum(jnp.concatenate([group.quantities for group in self.groups]), self.twins, len(sizes))
+        return jnp.sum(abs(net) * sizes)
 
     def inner_function(self, paths: Paths) -> Array | None:
-        parts = [(member.inner_function(paths.until(end)), quantity) for member, quantity, end in self._each()]
-        terms = [abs(quantity) * part for part, quantity in parts if part is not None]
-        return jnp.stack(terms).sum(axis=0) if len(terms) == len(parts) else None
+        parts = [group.inner_function(paths) for group in self.groups]
+        terms = [part for part in parts if part is not None]
+        return sum(terms[1:], terms[0]) if len(terms) == len(parts) else None
 
     def exposure(self, spot: Array, forwards: Array) -> Array | None:
         if not self.preintegrates:
             return None
-        # Every member counts alike, since each needs a slope at its own dates, whatever its size and sign.
-        total = jnp.zeros_like(forwards)
-        for member, _, end in self._each():
-            own = member.exposure(spot, forwards[:end]) if end else None
-            own = jnp.ones_like(forwards[:end]) if own is None else abs(own)
-            total = total.at[:end].add(safe_divide(own, own.max(initial=0)))
+        total = sum((group.exposure(spot, forwards) for group in self.groups), jnp.zeros_like(forwards))
         return jnp.where(self.signs()[None] < 0, -total, total)
 
     @property
@@ -161,16 +156,16 @@ class PortfolioPricer(LinePricer):
 
     @property
     def exact(self) -> bool:
-        return all(map(is_exact, self.members))
+        return all(map(is_exact, self._examples))
 
     @property
     def line_smoothness(self) -> int:
-        return min(map(line_smoothness, self.members))
+        return min(map(line_smoothness, self._examples))
 
     def signs(self) -> AnyArray:
         assert self.common_signs is not None
         return self.common_signs
 
     def line_mean(self, line: Line, interval: Interval = WHOLE_LINE, weight: Weight = None) -> Array:
-        means = [quantity * line_mean(item, line.until(end), interval, weight) for item, quantity, end in self._each()]
+        means = [group.line_mean(line, interval, weight) for group in self.groups]
         return sum(means[1:], means[0])

@@ -15,7 +15,7 @@ from jaxqmc._products.autocallable_pricer import AutocallablePricer
 from jaxqmc._products.barrier import Barrier
 from jaxqmc._products.base import Market, Product
 from jaxqmc._products.cash import CashPricer
-from jaxqmc._products.custom import CustomPricer, is_custom
+from jaxqmc._products.custom import CustomPricer, is_custom, pricer_of
 from jaxqmc._products.discrete_barrier import BarrierPricer
 from jaxqmc._products.option import OptionPricer
 from jaxqmc._products.portfolio import Portfolio, PortfolioPricer
@@ -354,12 +354,14 @@ def tracker_of(product: Product, pricer: PathPricer, market: Market) -> Tracker:
     if isinstance(product, Barrier) and isinstance(pricer, BarrierPricer):
         return _Barrier(pricer, tracker_of(product.underlying, pricer.underlying, market))
     if isinstance(product, Portfolio) and isinstance(pricer, PortfolioPricer):
+        # A member is tracked at every node, and not only at those that it is priced on.
+        markets = [market._replace(grid=market.grid.until(item.maturity)) for item in product.products]
         members = [
-            tracker_of(item, member, market._replace(grid=market.grid.until(item.maturity)))
-            for item, member in zip(product.products, pricer.members, strict=True)
+            tracker_of(item, pricer_of(item, own), own) for item, own in zip(product.products, markets, strict=True)
         ]
-        merits = [(member.weights is not None, end) for member, end in zip(members, pricer.maturities, strict=True)]
-        return _Portfolio(members, pricer.maturities, merits.index(max(merits)))
+        ends = tuple(own.grid.last for own in markets)
+        merits = [(member.weights is not None, end) for member, end in zip(members, ends, strict=True)]
+        return _Portfolio(members, ends, merits.index(max(merits)))
     if isinstance(pricer, OptionPricer):
         return _Option(pricer)
     if isinstance(pricer, RainbowPricer):
