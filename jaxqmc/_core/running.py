@@ -4,6 +4,8 @@
 which run as fast as a loop and compile sooner.
 """
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,6 +14,7 @@ from jaxqmc._core.numerics import contract, per_platform
 
 # The sides of the triangles: within a chunk of rows, and across the chunks.
 _SHORTEST_CHUNK, _MOST_FOR_PRODUCT = 8, 32
+_MOST_FOR_LOOP = 128
 
 
 def running_sum(x: Array) -> Array:
@@ -31,9 +34,20 @@ def running_maximum(x: Array) -> Array:
         highest = jnp.maximum(highest, row)
         return highest, highest
 
+    def by_rows(x: Array) -> Array:
+        return lax.scan(step, x[0], x)[1]
+
+    def by_chunks(x: Array) -> Array:
+        """A loop's turns cost more than its work, so it takes one row of every chunk at once."""
+        length = math.isqrt(len(x))
+        filled = jnp.concatenate([x, x[: -len(x) % length]])
+        chunks = by_rows(filled.reshape(-1, length, *x.shape[1:]).swapaxes(0, 1))
+        before = jnp.concatenate([x[:1], by_rows(chunks[-1])[:-1]])
+        return jnp.maximum(chunks.swapaxes(0, 1), before[:, None]).reshape(filled.shape)[: len(x)]
+
     if len(x) <= 1:
         return x
-    return per_platform(x, cpu=lambda x: lax.scan(step, x[0], x)[1], gpu=lambda x: lax.cummax(x, axis=0))
+    return per_platform(x, cpu=by_rows if len(x) <= _MOST_FOR_LOOP else by_chunks, gpu=lambda x: lax.cummax(x, axis=0))
 
 
 def _sums(x: Array, reverse: bool) -> Array:

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqmc._core.derivatives import constant
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import Node, static, with_leaves
 from jaxqmc._core.types import AnyArray
@@ -22,7 +21,8 @@ class Job(Node):
     """An integrand and its points.
 
     Its sums are a list: that of the values, and then their gradient in each leaf that `gradients` numbers.
-    A gradient is taken block by block, so its memory does not grow with the paths.
+    A gradient is taken block by block, so its memory does not grow with the paths. With `jumps` only derivatives mean
+    anything, and a list with gradients starts with 0.
     """
 
     integrand: Integrand
@@ -66,7 +66,6 @@ def unit_sums(job: Job, block: int, unit: Unit, span: Span) -> list[Array]:
             values = jnp.broadcast_to(integrand._values(draws), (*integrand._shape, block))
         else:
             values = job.jumps(integrand, draws)
-            values += jnp.broadcast_to(constant(integrand)._values(draws), values.shape)
         return jnp.sum(jnp.where(jnp.broadcast_to(wanted, values.shape), values, 0), axis=-1)
 
     @jax.checkpoint  # for derivatives that JAX takes through the loop
@@ -74,7 +73,7 @@ def unit_sums(job: Job, block: int, unit: Unit, span: Span) -> list[Array]:
         if not job.gradients:
             return [block_sum([], start)]
         value, gradient = jax.value_and_grad(block_sum)([leaves[i] + zero for i in job.gradients], start)
-        return [value, *gradient]
+        return [value if job.jumps is None else jnp.asarray(zero), *gradient]
 
     def add(_: Array, state: tuple[Array, list[Array], list[Array]]) -> tuple[Array, list[Array], list[Array]]:
         start, totals, errors = state

@@ -78,6 +78,11 @@ class Integrand(Node):
         """How many of those normals, from the first, a line may move."""
         return self.dimension
 
+    @property
+    def _line_steps(self) -> int:
+        """How many normals a simulation steps through for each point of a line, or 0 if a line needs no such loop."""
+        return 0
+
     def _values(self, draws: Draws) -> Array:
         """The function on a block: ``(*_shape, paths)``."""
         raise NotImplementedError

@@ -138,6 +138,10 @@ class Extrapolated(Wrapped):
     def _line_dimension(self) -> int:
         return self.inner._line_dimension
 
+    @property
+    def _line_steps(self) -> int:
+        return self.inner._line_steps
+
     def _values(self, draws: Draws) -> Array:
         return _extrapolated(jnp.stack([self.inner._values(draws), self.coarse._values(draws)]))
 

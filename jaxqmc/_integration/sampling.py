@@ -37,6 +37,7 @@ SOBOL = Sobol()
 # The rougher an integrand, the more points it takes until the replicates show its error.
 _FIRST_PATHS = {SMOOTH: 2**5, KINK: 2**8, JUMP: 2**10}
 _SHORT_BLOCK = _FIRST_PATHS[SMOOTH]
+_VALUE_SHARE = 0.125  # of the progress of a derivative with jump terms
 
 
 class SamplingKeywords(TypedDict, total=False):
@@ -141,10 +142,26 @@ _differentiable = jax.custom_jvp(_means, nondiff_argnums=(0, 1))
 def _(
     extent: Extent, report: Callable[[float], None], primals: tuple[Job], tangents: tuple[Job]
 ) -> tuple[list[Array], list[Array]]:
-    """One pass gives a scalar's value and whole gradient, on all cores and in constant memory."""
+    """One pass gives a scalar's value and whole gradient, on all cores and in constant memory.
+
+    An integrand that jumps takes two: the value's, and one along lines for the derivative.
+    """
     (job,) = primals
-    if job.jumps is None and job.integrand._smoothness == JUMP:
-        job = job._replace(jumps=_fit_jumps(constant(job.integrand), job.key))
+    if job.jumps is not None or job.integrand._smoothness != JUMP:
+        return _with_derivative(extent, report, job, tangents)
+    jumps = _fit_jumps(constant(job.integrand), job.key)
+    if jumps is None:
+        return _with_derivative(extent, report, job, tangents)
+    values = _differentiable(extent, lambda share: report(_VALUE_SHARE * share), job)
+    lines = extent._replace(stop=extent.start + jumps.lines(extent.stop - extent.start))
+    return values, _with_derivative(
+        lines, lambda share: report(_VALUE_SHARE + (1 - _VALUE_SHARE) * share), job._replace(jumps=jumps), tangents
+    )[1]
+
+
+def _with_derivative(
+    extent: Extent, report: Callable[[float], None], job: Job, tangents: tuple[Job]
+) -> tuple[list[Array], list[Array]]:
     leaves = jax.tree.leaves(job)  # the integrand's come first
     moving = {
         index: tangent

@@ -70,6 +70,10 @@ class DiscountedPayoff(Integrand):
     def _line_dimension(self) -> int:
         return self.simulation.size if self._is_linear else self.dimension
 
+    @property
+    def _line_steps(self) -> int:
+        return 0 if self._is_linear else self.dimension
+
     def _line(self, base: Array, direction: Array) -> Callable[[Array], tuple[Array, list[Condition]]]:
         simulation = self.simulation
         if not (isinstance(simulation, GaussianSimulation) and self._is_linear):
