@@ -90,6 +90,17 @@ def loop_options(platform: str) -> Options:
     return _known(_LOOP) if platform == "cpu" else {}
 
 
+def loop_jit(function: Callable[Arguments, Result], static_argnums: tuple[int, ...] = ()) -> Callable[..., Result]:
+    """`jax.jit` with the options of the sampling loop, which JAX takes only for an outermost program."""
+
+    @functools.cache
+    def compiled(outermost: bool) -> Callable[..., Result]:
+        options = loop_options(jax.default_backend()) if outermost else None
+        return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+
+    return lambda *arguments: compiled(not (is_traced(arguments) or is_staged()))(*arguments)
+
+
 @contextlib.contextmanager
 def running_at_once() -> Iterator[None]:
     """Say that any tracers are the library's own, whose programs run now and never become part of another."""

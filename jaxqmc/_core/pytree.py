@@ -85,6 +85,11 @@ class Node:
         vars(node).update(vars(self), **fields)
         return node
 
+    @classmethod
+    def _unchecked(cls, **fields: object) -> Self:
+        """A node with these field values, which are neither converted nor validated."""
+        return object.__new__(cls)._replace(**fields)
+
 
 def nodes_in(tree: PyTree, kind: type[Value]) -> list[Value]:
     """The outermost nodes of this kind in a pytree."""

@@ -6,6 +6,7 @@ which run as fast as a loop and compile sooner.
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -25,6 +26,20 @@ def running_sum(x: Array) -> Array:
 def remaining_sum(x: Array) -> Array:
     """For each row, the sum of it and all later rows."""
     return _sums(x, reverse=True)
+
+
+@jax.custom_jvp
+def highest(x: Array) -> Array:
+    """The maximum of the rows. The barrier keeps XLA from merging it with a later one, which would not vectorise."""
+    return lax.optimization_barrier(x.max(axis=0))
+
+
+@highest.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # XLA may work the rows out twice and round them differently, so none need equal the maximum.
+    value = highest(primals[0])
+    near = primals[0] >= (value - 64 * float(np.finfo(value.dtype).eps) * (1 + abs(value)))[None]
+    return value, jnp.where(near, tangents[0], 0).sum(axis=0) / near.sum(axis=0, dtype=value.dtype)
 
 
 def running_maximum(x: Array) -> Array:

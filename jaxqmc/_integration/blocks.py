@@ -61,7 +61,11 @@ def unit_sums(job: Job, block: int, unit: Unit, span: Span) -> list[Array]:
 
     def block_sum(chosen: list[Array], start: Array) -> Array:
         integrand = with_leaves(job.integrand, dict(zip(job.gradients, chosen, strict=True)))
-        draws = Draws(lambda *rows: to_normal(stream(start, *rows)), lambda *rows: to_uniform(stream(start, *rows)))
+        draws = Draws(
+            lambda *rows: to_normal(stream(start, *rows)),
+            lambda *rows: to_uniform(stream(start, *rows)),
+            lambda *rows: to_normal(stream(start, *rows), single=True),
+        )
         if job.jumps is None:
             values = jnp.broadcast_to(integrand._values(draws), (*integrand._shape, block))
         else:

@@ -95,7 +95,9 @@ def _traced_means(job: Job, seeds: Seeds, extent: Extent, mapped: bool) -> list[
     devices = devices if all(mesh.empty for mesh in meshes) else devices[:1]
 
     def means(cpu: bool, job: Job, seeds: Seeds) -> list[Array]:
-        layout = lay_out(cpu, job.integrand._width, stop - start, replicates, devices, block)
+        layout = lay_out(
+            cpu, job.integrand._width, stop - start, replicates, devices, block, job.integrand._least_block
+        )
         if cpu and len(devices) == 1 and not (block or mapped):
             layout = layout._replace(block=for_xla_threads(layout.block, job.integrand._width))
         layout = layout._replace(block=min(layout.block, stop - start))
@@ -126,7 +128,8 @@ def host_means(job: Job, extent: Extent, report: Callable[[float], None]) -> lis
 def _host_means(job: Job, extent: Extent, report: Callable[[float], None]) -> list[np.ndarray]:
     start, stop, replicates, devices, block = extent
     cpu, width = devices[0].platform == "cpu", job.integrand._width
-    layout = lay_out(cpu, width, stop - start, replicates, devices, block)._replace(turns=_CPU_TURNS if cpu else 1)
+    layout = lay_out(cpu, width, stop - start, replicates, devices, block, job.integrand._least_block)
+    layout = layout._replace(turns=_CPU_TURNS if cpu else 1)
     large = max(stop - start, layout.block) * replicates * width >= _THREADED_NUMBERS
     threads = cores() if cpu and len(devices) == 1 and large else 1
     longest = longest_unit(cpu, width) / layout.turns
@@ -148,7 +151,8 @@ def _host_means(job: Job, extent: Extent, report: Callable[[float], None]) -> li
         totals = totals or [np.zeros((replicates, *part.shape[1:])) for part in parts]
         own = batches[index, : units.size // 2 - index * layout.width, 0]
         for total, part in zip(totals, parts, strict=True):
-            np.add.at(total, own, part[: len(own)])
+            for replicate, sums in zip(own, part, strict=False):
+                total[replicate] += sums
         report((index + 1) / len(batches))
     return [np.moveaxis(total / (stop - start), 0, -1).astype(float_type()) for total in totals]
 

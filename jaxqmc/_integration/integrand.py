@@ -22,6 +22,7 @@ class Draws(NamedTuple):
 
     normal: Callable[[int, int], Array]
     uniform: Callable[[int, int], Array]
+    rough: Callable[[int, int], Array] | None = None  # the same normals in single precision, if that is quicker
 
     @classmethod
     def of(cls, normals: Array) -> Self:
@@ -48,6 +49,11 @@ class Integrand(Node):
         return self.dimension
 
     @property
+    def _least_block(self) -> int:
+        """The fewest points that keep a CPU busy. A loop over time needs many, since each turn has a fixed cost."""
+        return 1
+
+    @property
     def _smoothness(self) -> int:
         """JUMP if the derivative of its mean needs jump terms, for which the next methods serve."""
         return SMOOTH
@@ -56,6 +62,10 @@ class Integrand(Node):
     def _plain(self) -> "Integrand":
         """The function f that this one stands for, without transform, weight or control. Jumps are sought in that."""
         return self
+
+    def _blurred(self) -> "Integrand | None":
+        """One with the same leaves, nearly the same mean and no jump, if there is one. It then gives the derivative."""
+        return None
 
     def _normals(self, draws: Draws) -> Array:
         """The standard normals ``(n, paths)`` for the next three methods of `_plain`, after any transform."""
@@ -181,8 +191,16 @@ class Wrapped(Integrand):
         return self.inner._width
 
     @property
+    def _least_block(self) -> int:
+        return self.inner._least_block
+
+    @property
     def _smoothness(self) -> int:
         return self.inner._smoothness
+
+    def _blurred(self) -> Integrand | None:
+        inner = self.inner._blurred()
+        return None if inner is None else self._replace(inner=inner)
 
     def _normals(self, draws: Draws) -> Array:
         return self.inner._normals(self._draws(draws))

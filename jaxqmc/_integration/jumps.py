@@ -156,5 +156,5 @@ def _draw_lines(integrand: Integrand, directions: Directions, draws: Draws) -> L
 
     chosen, _, uniform = draw_row(directions.chances[:, None], draws.uniform(0, 1)[0])
     direction = directions.vectors[:, chosen]
-    base, weight = integrand._lines(Draws(*map(swapped, draws)), direction)
+    base, weight = integrand._lines(Draws(*map(swapped, draws[:2])), direction)
     return Lines(base, direction, weight, uniform)

@@ -17,6 +17,8 @@ from jaxqmc._integration.blocks import Span
 CPU_BLOCK_NUMBERS = 2**16
 GPU_BLOCK_NUMBERS = 2**24
 _CPU_BLOCK_RANGE = (32, 1024)
+# A loop over time may outgrow the cache up to this.
+_LOOP_NUMBERS = 2**19
 # Inside the user's program only XLA can use the other cores, and it splits none but larger arrays among them.
 _SPLIT_GROWTH, _SPLIT_NUMBERS = 4, 2**20
 # A unit is cut short after about a second, so that progress shows and Ctrl-C is heard.
@@ -65,12 +67,17 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def lay_out(cpu: bool, width: int, paths: int, replicates: int, devices: Devices, block: int | None) -> Layout:
-    """The layout for an integrand that needs `width` numbers a point, with the user's `block` if any."""
+def lay_out(
+    cpu: bool, width: int, paths: int, replicates: int, devices: Devices, block: int | None, least: int = 1
+) -> Layout:
+    """The layout for an integrand that needs `width` numbers a point, with the user's `block` if any.
+
+    On a CPU the integrand asks for at `least` so many points in a block.
+    """
     if cpu:
         smallest, largest = _CPU_BLOCK_RANGE
         # Past a million numbers a point, memory matters more than vector width.
-        smallest = min(smallest, power_of_two_below(GPU_BLOCK_NUMBERS / width))
+        smallest = power_of_two_below(min(max(smallest, min(least, _LOOP_NUMBERS / width)), GPU_BLOCK_NUMBERS / width))
         return Layout(block or min(max(power_of_two_below(CPU_BLOCK_NUMBERS / width), smallest), largest), 1, devices)
     share = power_of_two_below(paths * replicates / len(devices))
     block = block or min(power_of_two_below(GPU_BLOCK_NUMBERS / width), paths, share)

@@ -17,6 +17,7 @@ from jaxqmc._core.compiling import is_staged, set_up_jit
 from jaxqmc._core.conditions import Condition
 from jaxqmc._core.derivatives import constant
 from jaxqmc._core.numerics import safe_divide
+from jaxqmc._core.powers import power_of_two_below
 from jaxqmc._core.types import Real
 from jaxqmc._integration.estimate import summarise
 from jaxqmc._integration.integrand import Draws, Integrand, Wrapped
@@ -32,7 +33,7 @@ _MARGIN = 0.25
 _NEXT = 2**1.5
 # A bias is not reported as less than this share of its own standard error.
 _RESOLUTION = 0.1
-# Fewer points than this save no time, since a block has as many.
+# Fewer points than this save no time, since a block has as many. A loop over time states its own.
 _FEWEST_PATHS = 256
 
 
@@ -46,7 +47,9 @@ class Levels(NamedTuple):
 
     def paths(self, paths: int) -> int:
         """How many of the value's points they take. A bias is a fraction of their differences, as is its noise."""
-        return paths if self.extrapolates else max(paths // (4 if self.order == 1 else 8), min(paths, _FEWEST_PATHS))
+        block = power_of_two_below(self.integrands[0]._least_block)
+        fewest = min(paths, _FEWEST_PATHS if block == 1 else block)
+        return paths if self.extrapolates else max(paths // (4 if self.order == 1 else 8), fewest)
 
     def means(
         self,

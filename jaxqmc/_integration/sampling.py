@@ -37,7 +37,8 @@ SOBOL = Sobol()
 # The rougher an integrand, the more points it takes until the replicates show its error.
 _FIRST_PATHS = {SMOOTH: 2**5, KINK: 2**8, JUMP: 2**10}
 _SHORT_BLOCK = _FIRST_PATHS[SMOOTH]
-_VALUE_SHARE = 0.125  # of the progress of a derivative with jump terms
+_VALUE_SHARE = 0.125  # of the progress of a derivative across jumps
+_FEWEST_BLURRED, _MANY_NORMALS = 256, 1000
 
 
 class SamplingKeywords(TypedDict, total=False):
@@ -144,19 +145,27 @@ def _(
 ) -> tuple[list[Array], list[Array]]:
     """One pass gives a scalar's value and whole gradient, on all cores and in constant memory.
 
-    An integrand that jumps takes two: the value's, and one along lines for the derivative.
+    An integrand that jumps takes two: the value's, and one for the derivative, which is blurred or seeks the jumps.
     """
     (job,) = primals
     if job.jumps is not None or job.integrand._smoothness != JUMP:
         return _with_derivative(extent, report, job, tangents)
-    jumps = _fit_jumps(constant(job.integrand), job.key)
-    if jumps is None:
+    if (blurred := job.integrand._blurred()) is not None:
+        other, paths = job._replace(integrand=blurred), blurred_paths(blurred, extent.stop - extent.start)
+    elif (jumps := _fit_jumps(constant(job.integrand), job.key)) is not None:
+        other, paths = job._replace(jumps=jumps), jumps.lines(extent.stop - extent.start)
+    else:
         return _with_derivative(extent, report, job, tangents)
     values = _differentiable(extent, lambda share: report(_VALUE_SHARE * share), job)
-    lines = extent._replace(stop=extent.start + jumps.lines(extent.stop - extent.start))
+    fewer = extent._replace(stop=extent.start + paths)
     return values, _with_derivative(
-        lines, lambda share: report(_VALUE_SHARE + (1 - _VALUE_SHARE) * share), job._replace(jumps=jumps), tangents
+        fewer, lambda share: report(_VALUE_SHARE + (1 - _VALUE_SHARE) * share), other, tangents
     )[1]
+
+
+def blurred_paths(blurred: Integrand, paths: int) -> int:
+    """How many points of a blurred integrand give the derivative of the mean over so many. Each is two paths."""
+    return max(paths // (4 if blurred.dimension > _MANY_NORMALS else 2), min(paths, _FEWEST_BLURRED))
 
 
 def _with_derivative(

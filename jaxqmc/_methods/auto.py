@@ -33,6 +33,8 @@ from jaxqmc._products.pricer import LinePricer, PathPricer, is_exact, on_line
 _FEW_COMPONENTS, _MANY_COMPONENTS = 16, 32
 # How much wider the normals of the components are drawn in all, shared out by their variances.
 _WIDENING = 0.9
+# The pilot run decides whether a payoff is rare. Its points are fixed, so that the key does not change the method.
+_PILOT_KEY = np.array([0x6A61_7871, 0x6D63], np.uint32)
 
 
 class Auto(Node):
@@ -62,8 +64,8 @@ class Auto(Node):
         components, variances = self._components(simulation, exposure)
         if gaussian is None or exposure is None:
             payoff = DiscountedPayoff(simulation, pricer)
-            direction, if_rare = pilot_direction(payoff, components[:, 0], key)
-            strata = fit_strata(Rotated.along(payoff, components, direction), key)
+            direction, if_rare = pilot_direction(payoff, components[:, 0], _PILOT_KEY)
+            strata = fit_strata(Rotated.along(payoff, components, direction), _PILOT_KEY)
             direction = jnp.where(strata.unused, if_rare, direction)
             return AutoFit(components, direction, strata=strata, rare=strata.unused)
         if (capable := on_line(pricer)) is None:

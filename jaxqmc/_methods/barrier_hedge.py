@@ -86,7 +86,7 @@ def hedged(pricer: PathPricer, scheme: Scheme, key: AnyArray) -> PathPricer:
     option, model = pricer.underlying, scheme.model
     plain = isinstance(option, OptionPricer) and option.preintegrates and option.smoothness == KINK
     # The library's models are known to be martingales, but for their cash dividends.
-    martingale = is_built_in(model) and not len(model.dates)
+    martingale = is_built_in(model) and not model._has_dates
     if not (plain and martingale and np.all(pricer.watched)):
         return pricer
     holding, forwards = _fit(*constant((pricer, scheme)), key)

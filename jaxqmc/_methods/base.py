@@ -18,6 +18,9 @@ from jaxqmc._products.custom import CustomPricer
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc.transforms import Transform
 
+# A turn of the loop over time should step about this many spots.
+_STEP_NUMBERS = 640
+
 
 class DiscountedPayoff(Integrand):
     """The paper's f(U x). Its normals are the Brownian increments, the conditioning normals and those of the bridge."""
@@ -33,6 +36,14 @@ class DiscountedPayoff(Integrand):
     @property
     def _width(self) -> int:
         return max(self.dimension, self.pricer.width)
+
+    @property
+    def _least_block(self) -> int:
+        return (
+            1
+            if isinstance(self.simulation, GaussianSimulation)
+            else min(_STEP_NUMBERS // len(self.simulation.spot), 256)
+        )
 
     @property
     def _smoothness(self) -> int:
@@ -75,10 +86,17 @@ class DiscountedPayoff(Integrand):
         return 0 if self._is_linear else self.dimension
 
     def _line(self, base: Array, direction: Array) -> Callable[[Array], tuple[Array, list[Condition]]]:
-        simulation = self.simulation
-        if not (isinstance(simulation, GaussianSimulation) and self._is_linear):
+        simulation, forward = self.simulation, self._replace(transform=None)
+        if simulation.smoothness == JUMP:
             return super()._line(base, direction)
-        increments, conditioning, bridge = self._replace(transform=None)._groups(Draws.of(base))
+        increments, conditioning, bridge = forward._groups(Draws.of(base))
+        if not (isinstance(simulation, GaussianSimulation) and self._is_linear):
+            slopes = forward._groups(Draws.of(direction))
+            along = simulation.along(conditioning, slopes[1])
+            return lambda x: with_conditions(
+                self.pricer.value,
+                along(increments + slopes[0] * x[None], x)._replace(bridge_normals=bridge + slopes[2] * x[None]),
+            )
         moments = simulation.increments.moments(conditioning)
         paths = simulation.paths_given(moments, increments)._replace(bridge_normals=bridge)
         slope = running_sum(simulation.shocks(moments, direction[: simulation.size]))

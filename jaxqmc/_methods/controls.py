@@ -98,7 +98,8 @@ class ShiftedBarrier(Control):
         final = isinstance(inner, CashPricer) or (
             isinstance(inner, OptionPricer) and isinstance(inner.quantity, FinalValue)
         )
-        dense = len(lengths) >= _FEWEST_DATES and pricer.watched[1:].all() and lengths.max() < 4 * lengths.mean()
+        lengths, watched = lengths[lengths > 0], pricer.watched[1:][lengths > 0]
+        dense = len(lengths) >= _FEWEST_DATES and watched.all() and lengths.max() < 4 * lengths.mean()
         return bool(final and dense and not scheme.model._curves())
 
     @classmethod
@@ -107,7 +108,8 @@ class ShiftedBarrier(Control):
         ((side, level),) = pricer.levels
         variance = jnp.sum(simulation.deviations() ** 2)
         drift, deviation = simulation.carry.sum() - 0.5 * variance, safe_sqrt(variance)
-        distance = side * safe_log(level / simulation.spot[0]) + _BARRIER_SHIFT * deviation / len(slope) ** 0.5
+        dates = jnp.sum(pricer.watched[1:], dtype=variance.dtype)
+        distance = side * safe_log(level / simulation.spot[0]) + _BARRIER_SHIFT * deviation / jnp.sqrt(dates)
         exponent = safe_divide(2 * side * drift * distance, variance)
         usable = (distance > 0) & (distance < 12 * deviation) & (exponent < _LARGEST_EXPONENT)
         usable &= ~pricer.hit_today(simulation.spot)

@@ -48,12 +48,14 @@ class Rotated(Integrand):
     @property
     def _groups(self) -> tuple[int, int, int]:
         """How many of the first coordinates there are of each kind."""
-        return self.components.shape[1], self.payoff.simulation.conditioning, self.payoff.pricer.bridge_normals
+        simulation = self.payoff.simulation
+        conditioning = simulation.conditioning if isinstance(simulation, GaussianSimulation) else 0
+        return self.components.shape[1], conditioning, self.payoff.pricer.bridge_normals
 
     @property
     def _path_dimension(self) -> int:
         size, count = self.components.shape
-        return sum(self._groups) + (size if count < size else 0)
+        return self.payoff.dimension + (count if count < size else 0)
 
     @property
     def dimension(self) -> int:
@@ -62,6 +64,10 @@ class Rotated(Integrand):
     @property
     def _width(self) -> int:
         return max(2 * self.payoff.simulation.size + self.payoff.simulation.conditioning, self.payoff.pricer.width)
+
+    @property
+    def _least_block(self) -> int:
+        return self.payoff._least_block
 
     @property
     def _smoothness(self) -> int:
@@ -79,9 +85,12 @@ class Rotated(Integrand):
         places = np.argsort(np.argsort(np.concatenate(ranks), kind="stable"))
         first = draws.normal(0, len(places))
         leading, conditioning, bridge = (first[rows] for rows in np.split(places, np.cumsum(self._groups)[:-1]))
-        if isinstance(self.payoff.simulation, GaussianSimulation):
-            conditioning = self.payoff.simulation.increments.reorder(conditioning)
-        return leading, draws.normal(len(places), self._path_dimension), conditioning, bridge
+        if isinstance(simulation := self.payoff.simulation, GaussianSimulation):
+            conditioning, stop = simulation.increments.reorder(conditioning), self._path_dimension
+        else:  # Those of dates inside the steps matter least.
+            stop = self._path_dimension - simulation.conditioning
+            conditioning = (draws.rough or draws.normal)(stop, self._path_dimension)
+        return leading, draws.normal(len(places), stop), conditioning, bridge
 
     def _given(self, conditioning: Array) -> tuple[Moments | None, Array]:
         """The law of the steps, if they are Gaussian, and the direction given that: more variance counts for more."""

@@ -1,7 +1,7 @@
 """The contract of a model: a starting state, and a step."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jaxqmc._core.pytree import Node, derived, nodes_in
 from jaxqmc._core.subclassing import convert_fields
 from jaxqmc._core.types import PyTree, RealLike, Times
 from jaxqmc._models.curve import Curve, Term, as_term, shift_term, term_knots
+from jaxqmc._models.dated import with_leaf_times
 from jaxqmc._models.plausibility import warn_of_units
 from jaxqmc._paths.path import State, Step
 
@@ -144,9 +145,21 @@ class Model(Node):
     def _assets(self) -> int:
         return self._shape[0] if self._shape else 1
 
+    @property
+    def _has_dates(self) -> bool:
+        return len(self.dates) > 0
+
+    def _with_leaf_times(self) -> Self:
+        """The model as compiled programs take it, so that they serve tomorrow too. See `Dated`."""
+        return with_leaf_times(self)
+
     def _curves(self) -> tuple[Curve, ...]:
         """The parameters that depend on time."""
         return tuple(nodes_in(self, Curve))
+
+    def _breaks(self) -> list[float]:
+        """The times at which a parameter jumps."""
+        return term_knots(self._curves())
 
     def _knots(self, horizon: float, continuous: bool) -> list[float]:
         """Times that must join a product's grid; `continuous` if the product watches the path between nodes."""

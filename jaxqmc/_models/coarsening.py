@@ -44,10 +44,31 @@ class Groups(NamedTuple):
         follows = np.stack([padded[gap : gap + len(first)] == first for gap in range(1, GROUP)])
         return cls(first.astype(np.int32), share[:, None, None].astype(float_type()), follows[:, :, None, None])
 
+    @classmethod
+    def doubling(cls, lengths: np.ndarray, stops: np.ndarray) -> list[Self]:
+        """The rows alone, in twos and in fours. A group ends at each of the `stops`, and holds no row of length 0."""
+        index = np.arange(len(lengths))
+        starts = np.append(True, stops[:-1] | (lengths[:-1] == 0) | (lengths[1:] == 0))
+        position = index - np.maximum.accumulate(np.where(starts, index, 0))
+        return [cls.of(index - position % size, lengths) for size in (1, GROUP // 2, GROUP)]
+
+    @property
+    def last(self) -> Array:
+        """The last row of each row's group."""
+        return jnp.arange(len(self.first), dtype=np.int32) + jnp.sum(self.follows[:, :, 0, 0], axis=0, dtype=np.int32)
+
     def later(self, x: AnyArray) -> Array:
         """For each row, the sum over those after it in its group."""
         padded = jnp.pad(x, ((0, GROUP - 1), (0, 0), (0, 0)))
         terms = [jnp.where(self.follows[gap - 1], padded[gap : gap + len(x)], 0) for gap in range(1, GROUP)]
+        return sum(terms[1:], terms[0])
+
+    def earlier(self, x: AnyArray) -> Array:
+        """For each row, the sum over those before it in its group."""
+        terms = [
+            jnp.pad(jnp.where(self.follows[gap - 1], x, 0), ((gap, 0), (0, 0), (0, 0)))[: len(x)]
+            for gap in range(1, GROUP)
+        ]
         return sum(terms[1:], terms[0])
 
     def gathered(self, x: Array) -> Array:
@@ -86,10 +107,7 @@ class Level(Node):
         assert steps.counts is not None
         fine, times = SubSteps.of(steps.counts), steps.grid.times
         lengths, index = np.diff(times)[fine.step] * fine.fraction, np.arange(len(fine.step))
-        # No group spans an event, which is a sub-step of length 0.
-        starts = np.append(True, (lengths[:-1] == 0) | (lengths[1:] == 0))
-        position = index - np.maximum.accumulate(np.where(starts, index, 0))
-        firsts = [index - position % size for size in (1, GROUP // 2, GROUP)]
+        firsts = [np.asarray(groups.first) for groups in Groups.doubling(lengths, lengths == 0)]
         spans = not np.isin(fine.last + 1, np.append(firsts[-1], len(index))).all()
 
         bridged = steps.continuous and not steps.basket
@@ -108,10 +126,10 @@ class Level(Node):
         levels = [level(first, first) for first in firsts]
         return levels[0], levels
 
-    def simulation(self, model: Model, times: Array, moved: Array) -> Simulation:
+    def simulation(self, model: Model, times: Array, moved: Array, tables: PyTree) -> Simulation:
         """The model's paths on this level's nodes, `moved`, from the normals of the fine one, whose grid is `times`."""
         if isinstance(self.layout, SteppingLayout):
-            return _CoarseStepping.of(SteppingSimulation.of(model, moved, self.layout), self)
+            return _CoarseStepping.of(SteppingSimulation.of(model, moved, self.layout, tables), self)
         assert isinstance(model, GaussianModel)
         increments = _CoarseIncrements.of(GaussianSimulation.of(model, moved, self.layout), self)
         if self.steps is None or self.bridged:

@@ -10,11 +10,12 @@ from jax import Array
 
 from jaxqmc._core.checks import as_array, as_real, as_times
 from jaxqmc._core.numerics import contract
-from jaxqmc._core.pytree import Node, static
-from jaxqmc._core.types import Real, RealLike, Times
+from jaxqmc._core.pytree import static
+from jaxqmc._core.types import AnyArray, Real, RealLike, Times
+from jaxqmc._models.dated import Dated
 
 
-class Curve(Node):
+class Curve(Dated):
     """A piecewise constant rate, dividend yield or volatility.
 
     ``values[i]`` holds up to ``times[i]``, and the last value holds for ever. The values are instantaneous:
@@ -39,6 +40,13 @@ class Curve(Node):
                 f"values must have one entry for each of at least one time, got {len(values)} values "
                 f"for {len(self.times)} times"
             )
+
+    def _with_leaf_times(self) -> "Curve":
+        return _LeafCurve._unchecked(times=as_array(self.times), values=self.values)
+
+
+class _LeafCurve(Curve):
+    times: AnyArray  # type: ignore[assignment]
 
 
 # A term structure of a rate, a dividend or a volatility: a number, a vector over assets, a Curve, or one number or
@@ -91,7 +99,7 @@ def integrate_term(term: Term, times: Array, power: int = 1) -> Array:
         return jnp.concatenate([integrate_term(item, times, power) for item in term], axis=1)
     if not isinstance(term, Curve):
         return jnp.diff(times)[:, None] * jnp.reshape(jnp.asarray(term), (1, -1)) ** power
-    edges = jnp.asarray([-np.inf, *term.times[:-1], np.inf], times.dtype)[None]
+    edges = jnp.pad(jnp.asarray(term.times, times.dtype)[:-1], 1, constant_values=(-np.inf, np.inf))[None]
     # `where`, not `clip`: at a knot the whole derivative in time belongs to the piece that starts there.
     start, end, time = edges[:, :-1], edges[:, 1:], times[:, None]
     elapsed = jnp.where(time < start, start, jnp.where(time >= end, end, time))

@@ -3,6 +3,7 @@
 With cash dividends only the spot less the dividends to come is at risk (Buehler, 2010), so its quotes need this change.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,13 +22,16 @@ def displaced(deviation: Array, forward: Array, strike: Array, amount: Array) ->
     log_stretch = -(jnp.log1p(-amount / forward) + jnp.log1p(-amount / strike)) / 2
     target = _log_price(moneyness, deviation)[0] + log_stretch
 
-    def improve(guess: Array, _: None) -> tuple[Array, Array]:
-        value, slope = _log_price(new_moneyness, guess)
+    def improve(guess: Array, target: Array, moneyness: Array) -> tuple[Array, Array]:
+        value, slope = _log_price(moneyness, guess)
         step = (target - value) / slope
         return guess * jnp.exp(jnp.clip(step, -0.7, 0.7)), step
 
-    result, steps = lax.scan(improve, deviation * jnp.exp(log_stretch), length=_NEWTON_STEPS)
-    return result * jnp.where(abs(steps[-1]) < 1e-3, 1, jnp.nan).astype(result.dtype)
+    # From the root, one more of Newton's steps has the root's derivative.
+    first, *still = lax.stop_gradient((deviation * jnp.exp(log_stretch), target, new_moneyness))
+    root = lax.fori_loop(0, _NEWTON_STEPS - 1, lambda _, guess: improve(guess, *still)[0], first)
+    result, step = improve(root, target, new_moneyness)
+    return result * jnp.where(abs(step) < 1e-3, 1, jnp.nan).astype(result.dtype)
 
 
 def _log_price(distance: Array, deviation: Array) -> tuple[Array, Array]:
@@ -41,10 +45,25 @@ def _log_price(distance: Array, deviation: Array) -> tuple[Array, Array]:
     return jnp.log(deviation * mean) - middle**2 / 2 - deviation**2 / 8, 1 / mean
 
 
+@jax.custom_jvp
 def _mills_fall(x: Array) -> Array:
     """Minus the slope of Mills's ratio."""
+    return _mills(x)[1]
+
+
+@_mills_fall.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    ratio, fall = _mills(primals[0])
+    return fall, (primals[0] * fall - ratio) * tangents[0]
+
+
+def _mills(x: Array) -> tuple[Array, Array]:
+    """Mills's ratio, and minus its slope."""
     near, far = jnp.where(x < _FAR, x, 0), jnp.where(x < _FAR, _FAR, x)
-    tail = 2 * _DEPTH / (far + jnp.sqrt(far**2 + 4 * _DEPTH))
+    # The fraction's tail, times x, is kept as a quotient. Each division would be a kernel to compile.
+    scale = far**-2
+    above, below = jnp.full_like(x, 2 * _DEPTH), 1 + jnp.sqrt(1 + 4 * _DEPTH * scale)
     for depth in range(_DEPTH - 1, 0, -1):
-        tail = depth / (far + tail)
-    return jnp.where(x < _FAR, 1 - near * normal_cdf(-near) / normal_pdf(near), tail / (far + tail))
+        above, below = depth * below, below + above * scale
+    ratio = jnp.where(x < _FAR, normal_cdf(-near) / normal_pdf(near), below / (far * (below + above * scale)))
+    return ratio, jnp.where(x < _FAR, 1 - near * ratio, above * scale / (below + above * scale))

@@ -1,19 +1,23 @@
 """Dividends in cash, and the part of a model that pays them."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import Rule, as_real, as_times, enforce, not_negative, show
+from jaxqmc._core.checks import Rule, as_array, as_real, as_times, enforce, is_traced, not_negative, show
+from jaxqmc._core.numerics import contract, float_type
 from jaxqmc._core.pytree import Node, derived, static
-from jaxqmc._core.types import RealLike, Times
+from jaxqmc._core.types import AnyArray, RealLike, Times
 from jaxqmc._models.base import Model
 from jaxqmc._paths.grid import merged
 from jaxqmc._paths.path import State
+
+# A table has a multiple of this many rows, so that its shape seldom changes when a dividend has been paid.
+_ROWS = 16
 
 
 class Dividends(Node):
@@ -55,25 +59,51 @@ def as_dividends(value: object) -> CashDividends:
     )
 
 
+class DividendTable(Dividends):
+    """All assets' dividends as compiled programs take them. The times are leaves, and rows of zeros fill it up."""
+
+    times: AnyArray  # type: ignore[assignment]  # (rows,): the `dividend_dates`, and then the last again
+    amounts: AnyArray  # (rows, assets), or (rows,) if all assets pay the same
+
+    @classmethod
+    def of(cls, dividends: CashDividends) -> "DividendTable | None":
+        """None if nothing is paid."""
+        if isinstance(dividends, DividendTable):
+            return dividends
+        if not (dates := dividend_dates(dividends)):
+            return None
+        times = np.pad(dates, (0, -len(dates) % _ROWS), mode="edge")
+        paying = [(asset, item) for asset, item in enumerate(_by_asset(dividends)) if item]
+        rows = np.concatenate([np.searchsorted(dates, item.times, side="right") - 1 for _, item in paying])
+        columns = np.concatenate([np.full(len(item.times), asset) for asset, item in paying])
+        places = np.zeros((len(times), len(_by_asset(dividends)), len(rows)), float_type())
+        places[rows, columns, np.arange(len(rows))] = 1
+        places, amounts = (
+            places.reshape(len(times), *dividend_shape(dividends), -1),
+            [as_array(item.amounts) for _, item in paying],
+        )
+        table: AnyArray = _placed(places, amounts) if is_traced(amounts) else places @ np.concatenate(amounts)
+        return cls._unchecked(times=times, amounts=table)
+
+    def of_asset(self, asset: int) -> Self:
+        return self._replace(amounts=self.amounts[:, asset]) if self.amounts.ndim > 1 else self
+
+
+@jax.jit
+def _placed(places: Array, amounts: list[Array]) -> Array:
+    return contract("...n,n->...", places, jnp.concatenate([part.astype(places.dtype) for part in amounts]))
+
+
 def dividend_shape(dividends: CashDividends) -> tuple[int, ...]:
     """``(assets,)`` if they are given asset by asset, else ``()``."""
+    if isinstance(dividends, DividendTable):
+        return dividends.amounts.shape[1:]
     return (len(dividends),) if isinstance(dividends, Sequence) else ()
 
 
 def dividend_dates(dividends: CashDividends) -> tuple[float, ...]:
     """The times at which any asset pays."""
     return () if dividends is None else merged(time for item in _by_asset(dividends) if item for time in item.times)
-
-
-def dividend_amounts(dividends: CashDividends) -> Array:
-    """What is paid on each of the `dividend_dates`: ``(dates, assets or 1)``."""
-    dates, columns = dividend_dates(dividends), _by_asset(dividends)
-    table = jnp.zeros((len(dates), len(columns)))
-    for asset, item in enumerate(columns):
-        if item:
-            rows = np.searchsorted(dates, item.times, side="right") - 1
-            table = table.at[rows, asset].add(jnp.asarray(item.amounts, table.dtype))
-    return table
 
 
 def _by_asset(dividends: CashDividends) -> Sequence[Dividends | None]:
@@ -92,10 +122,17 @@ class DividendModel(Model):
         return dividend_dates(self.cash_dividends)
 
     def on_date(self, state: State, index: Array) -> State:
-        if not dividend_dates(self.cash_dividends):
+        if (table := DividendTable.of(self.cash_dividends)) is None:
             return state
-        amounts = jnp.broadcast_to(dividend_amounts(self.cash_dividends)[index], (self._assets,))
-        return state._replace(spot=jnp.maximum(state.spot - amounts.reshape(self._shape), 0))
+        return state._replace(spot=jnp.maximum(state.spot - jnp.asarray(table.amounts)[index], 0))
+
+    @property
+    def _has_dates(self) -> bool:
+        return isinstance(self.cash_dividends, DividendTable) or super()._has_dates
+
+    def _with_leaf_times(self) -> Self:
+        model, table = super()._with_leaf_times(), DividendTable.of(self.cash_dividends)
+        return model if table is None else model._replace(cash_dividends=table)
 
     def _check(self) -> None:
         if dividend_shape(self.cash_dividends) not in ((), (self._assets,)):

@@ -93,14 +93,14 @@ class GaussianModel(DividendModel):
     @property
     def _stepped(self) -> bool:
         """Whether its arguments take the capability away."""
-        return len(self.dates) > 0
+        return self._has_dates
 
     @property
     def _step_smoothness(self) -> int | None:
         """How smooth `step` and `on_date` are, whose comparisons only choose between formulas. None if unknown."""
         if overrides(self, "_increments", ("step", "on_date")):
             return None
-        return KINK if len(self.dates) else SMOOTH
+        return KINK if self._has_dates else SMOOTH
 
     def _accept(self, *parameters: str) -> None:
         """Convert and check a one-asset model whose own `parameters` are plain numbers."""

@@ -10,8 +10,10 @@ from jax import Array
 from jaxqmc._core.checks import Rule, as_array, as_real, as_times, enforce, is_traced, known, show, warn
 from jaxqmc._core.pytree import static
 from jaxqmc._core.types import AnyArray, RealLike, Times
+from jaxqmc._models.dated import Dated, with_leaf_times
 from jaxqmc._models.displacement import displaced
-from jaxqmc._models.dupire import Period, TablePlan, local_variance
+from jaxqmc._models.dupire import Period, local_variance, slices
+from jaxqmc._models.local_scheme import Slice
 from jaxqmc._models.plausibility import warn_if_percentage
 from jaxqmc._models.quotes import Quotes
 from jaxqmc._models.review import MOST_MOVE, review
@@ -23,7 +25,7 @@ from jaxqmc._paths.grid import latest
 _STRETCHES = 16
 
 
-class ImpliedSurface(Surface):
+class ImpliedSurface(Surface, Dated):
     """Quotes of Black-Scholes volatility, as the `surface` of a `LocalVolatility`.
 
     Quotes that are free of arbitrage are interpolated. The model repairs an arbitrage with a warning if no quote
@@ -75,6 +77,9 @@ class ImpliedSurface(Surface):
             Rule("volatilities", volatilities, lambda x: (x == x) | (x == x).any(), "given for at least one quote"),
         ]
 
+    def _with_leaf_times(self) -> "ImpliedSurface":
+        return _LeafSurface._unchecked(**vars(self) | {"maturities": as_array(self.maturities)})
+
     def _quotes(self, forwards: Forwards) -> Quotes:
         return Quotes.of(self.maturities, self.strikes, self.volatilities, forwards)
 
@@ -103,7 +108,11 @@ class ImpliedSurface(Surface):
         found = review(self, forwards)
         if found is not None and (found.clean or not is_traced((self, forwards))):
             return FittedSurface(self, found.moves if found.is_within(most_move) else found.moves * np.nan)
-        return FittedSurface(self, _moves(self, forwards, most_move))
+        return FittedSurface(self, _moves(*with_leaf_times((self, forwards)), most_move))
+
+
+class _LeafSurface(ImpliedSurface):
+    maturities: AnyArray  # type: ignore[assignment]
 
 
 @jax.jit
@@ -131,13 +140,10 @@ class FittedSurface(Surface):
         fitted = self.source._fitted(forwards, np.inf)
         return fitted._replace(moves=fitted.moves + 0 * self.moves)
 
-    def _plan(self, forwards: Forwards, starts: Array, lengths: Array) -> TablePlan:
-        horizon = self.source.maturities[-1]
-        risky, floor = forwards.split(starts, horizon)
-        quotes, starts = self.source._quotes(forwards), starts - forwards.now
-        return TablePlan(
-            quotes, jnp.asarray(self.moves), starts, lengths, risky, floor if forwards.pays(horizon) else None
-        )
+    def _slices(self, forwards: Forwards, starts: Array, lengths: Array) -> Slice:
+        risky, floor = forwards.split(starts, self.source.maturities[-1])
+        smiles = self.source._quotes(forwards).smiles(jnp.asarray(self.moves))
+        return slices(smiles, starts - forwards.now, lengths, risky, floor if forwards.pays else None)
 
     @jax.jit
     def _changes(self, forwards: Forwards) -> Array:
@@ -161,7 +167,7 @@ class FittedSurface(Surface):
             return Period.around(smiles, maturity, moneyness[None]).at(maturity).value[0]
 
         deviations = jnp.sqrt(jax.vmap(variance)(maturities, jnp.log((strikes - floor) / risky)))
-        if forwards.pays(horizon):
+        if forwards.pays:
             deviations = displaced(deviations, risky, strikes - floor, -floor)
         return jnp.where(maturities <= latest(smiles.maturity[-1]), deviations / jnp.sqrt(maturities), jnp.nan)
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqmc._core.exponential import exp
 from jaxqmc._core.pytree import Node
 from jaxqmc._paths.path import Step
 
@@ -25,8 +26,6 @@ _WIDEST_RANGE = 1.0
 # A skew beyond this comes from a surface that is rough within one step, where Taylor's term in its square is wrong.
 _LARGE_SKEW = 0.25
 _LEAST_VARIANCE = 1e-12
-# A volatility such as ``spot**-0.5`` is infinite at 0, so it is read no lower than this share of today's spot.
-_LOWEST_SHARE = 1e-8
 
 
 def visited(deviation: Array) -> Array:
@@ -43,12 +42,12 @@ class Move(NamedTuple):
 
     @classmethod
     def of(cls, volatility: Callable[[Array], Array], length: Array) -> Self:
-        """The step from a point, given the `volatility` as a function of the log-distance from it."""
-        here = volatility(jnp.zeros_like(length))
+        """The step from some points, given the `volatility` as a function of some rows of log-distances."""
+        here = volatility(jnp.zeros_like(length)[None])[0]
         plain = here * jnp.sqrt(length)
         # Gauss's rule with three nodes.
         reach = math.sqrt(3) * visited(plain)
-        down, up = ((here**2 + _LEAST_VARIANCE) / (volatility(x) ** 2 + _LEAST_VARIANCE) for x in (-reach, reach))
+        down, up = (here[None] ** 2 + _LEAST_VARIANCE) / (volatility(jnp.stack([-reach, reach])) ** 2 + _LEAST_VARIANCE)
         mean = (down + 4 + up) / 6
         return cls.tilted(plain * lax.rsqrt(mean), (up - down) / mean * (math.sqrt(3) / 6))
 
@@ -64,35 +63,27 @@ class Move(NamedTuple):
         gain = 3 * skew**2 / (1 + (skew / _LARGE_SKEW) ** 4)
         return cls(deviation * (1 + gain - 1.5 * curvature), curvature)
 
-    def apply(self, spot: Array, normal: Array, carry: Array) -> tuple[Array, Array]:
-        """The spot after the step, and the variance of its logarithm."""
+    def apply(self, spot: Array, normal: Array, carry: Array) -> tuple[Array, "Move"]:
+        """The spot after the step, and the move of the whole log-spot that matches this one to second order."""
         slope, curvature, floor = self
         rest = 1 - 2 * curvature
-        growth = jnp.sqrt(rest) * jnp.exp(carry + normal * (slope + curvature * normal) - 0.5 * slope**2 / rest)
-        variance = slope**2 + 2 * curvature**2
+        growth = jnp.sqrt(rest) * exp(carry + normal * (slope + curvature * normal) - 0.5 * slope**2 / rest)
         if isinstance(floor, float):
-            return spot * growth, variance
+            return spot * growth, self
         free = jnp.maximum(spot - floor, 0)
         share = free / jnp.maximum(spot, float(np.finfo(spot.dtype).eps))
-        return free * growth + (spot - free) * jnp.exp(carry), variance * share**2
+        whole = Move(share * slope, share * (curvature + 0.5 * (1 - share) * slope**2))
+        return free * growth + (spot - free) * jnp.exp(carry), whole
+
+    @property
+    def variance(self) -> Array:
+        """That of the log of the part that moves."""
+        return self.slope**2 + 2 * self.curvature**2
 
 
 class Slice(Node):
     """One asset's local volatility during one step. With one more axis, the first, it stands for all steps."""
 
     def move(self, spot: Array, step: Step) -> Move:
-        """The step from this spot."""
+        """The step from these spots, ``(paths,)``."""
         raise NotImplementedError
-
-
-class FormulaSlice(Slice):
-    """A slice whose volatility is cheap enough to work out on each path."""
-
-    today: Array  # today's spot
-
-    def volatility(self, spot: Array) -> Array:
-        raise NotImplementedError
-
-    def move(self, spot: Array, step: Step) -> Move:
-        middle = jnp.maximum(spot, _LOWEST_SHARE * self.today) * jnp.exp(step.carry / 2)
-        return Move.of(lambda distance: self.volatility(middle * jnp.exp(distance)), step.length)

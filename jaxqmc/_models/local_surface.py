@@ -4,22 +4,25 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxqmc._core.checks import Rule, as_array, as_real, as_times, enforce, not_negative
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import static
-from jaxqmc._core.types import RealLike, Times
-from jaxqmc._models.local_scheme import FormulaSlice
+from jaxqmc._core.types import AnyArray, RealLike, Times
+from jaxqmc._models.dated import Dated
+from jaxqmc._models.local_scheme import Move
+from jaxqmc._models.move_table import TableSlice, table_nodes, table_width, tabulate
 from jaxqmc._models.plausibility import warn_if_percentage
-from jaxqmc._models.surface import Forwards, Plan, Ready, Surface, increasing
+from jaxqmc._models.surface import Forwards, Surface, increasing
 
-# Up to this many nodes, a sum of ramps is faster than a search and a look-up, above all in a gradient.
-_FEW_NODES = 12
+# Up to this many nodes, comparing a spot with all of them is faster than a search.
+_FEW_NODES = 64
+# Without volatility a table still has a width.
+_LEAST_VARIANCE = 1e-4
 
 
-class LocalSurface(Surface):
+class LocalSurface(Surface, Dated):
     """Local volatilities: linear in time and in the spot between the nodes, and flat outside.
 
     >>> surface = LocalSurface(times=[0, 1], spots=[80, 100, 120], volatilities=[[0.3, 0.2, 0.15], [0.26, 0.2, 0.17]])
@@ -59,34 +62,44 @@ class LocalSurface(Surface):
     def _shifted(self, shift: Array) -> Self:
         return self._replace(volatilities=jnp.asarray(self.volatilities) + shift)
 
-    def _slices(self, forwards: Forwards, times: Array) -> "LinearSlice":
-        def column(volatilities: Array) -> Array:
-            return jnp.interp(times, jnp.asarray(self.times, float_type()), volatilities)
+    def _with_leaf_times(self) -> "LocalSurface":
+        return _LeafSurface._unchecked(**vars(self) | {"times": as_array(self.times)})
 
-        rows = jax.vmap(column, 1, 1)(jnp.asarray(self.volatilities))
-        return LinearSlice(
-            jnp.full(len(times), forwards.spot), jnp.broadcast_to(as_array(self.spots), rows.shape), rows
-        )
+    def _rows(self, times: Array) -> Array:
+        """The volatilities at these times: ``(times, spots)``."""
+        known = jnp.asarray(self.times, float_type())
+        return jax.vmap(lambda column: jnp.interp(times, known, column), 1, 1)(jnp.asarray(self.volatilities))
 
-    def _plan(self, forwards: Forwards, starts: Array, lengths: Array) -> Plan:
-        return Ready(self._slices(forwards, starts + lengths / 2))
+    def _slices(self, forwards: Forwards, starts: Array, lengths: Array) -> TableSlice:
+        spots, middles = jnp.asarray(self.spots), starts + lengths / 2
+        rows, early, late = self._rows(middles), forwards.growth(starts), forwards.growth(middles)
+        # Where the nodes lie changes no price, so it needs no derivative.
+        centres = lax.stop_gradient(early * forwards.spot)
+        variances = lax.stop_gradient(jax.vmap(_linear, (None, 0, 0))(spots, rows, centres) ** 2 * lengths)
+        widths = table_width(jnp.cumsum(variances) + _LEAST_VARIANCE)
+
+        def tabulated(row: Array, length: Array, middle: Array, width: Array) -> Array:
+            nodes = table_nodes(width)
+
+            def volatility(distance: Array) -> Array:
+                return _linear(spots, row, middle * jnp.exp(nodes[None] + distance))
+
+            return tabulate(Move.of(volatility, jnp.full_like(nodes, length)))
+
+        return TableSlice(centres, None, widths, jax.vmap(tabulated)(rows, lengths, centres * late / early, widths))
 
     def _local(self, forwards: Forwards, times: Array, spots: Array) -> Array:
-        return jax.vmap(LinearSlice.volatility)(self._slices(forwards, times), spots)
+        return jax.vmap(_linear, (None, 0, 0))(jnp.asarray(self.spots), self._rows(times), spots)
 
 
-class LinearSlice(FormulaSlice):
-    """A volatility that is linear between the `spots`."""
+class _LeafSurface(LocalSurface):
+    times: AnyArray  # type: ignore[assignment]
 
-    spots: Array
-    volatilities: Array
 
-    def volatility(self, spot: Array) -> Array:
-        spots, values = self.spots, self.volatilities
-        if len(spots) > _FEW_NODES:
-            cell = jnp.searchsorted(spots[1:-1], spot, method="scan_unrolled")
-            low, high, first, second = jnp.stack([spots[:-1], spots[1:], values[:-1], values[1:]], axis=1)[cell]
-            return first + (second - first) * jnp.clip((spot - low) / (high - low), 0, 1)
-        slopes = jnp.diff(values) / jnp.diff(spots)
-        ramps = (slopes[i] * (jnp.clip(spot, spots[i], spots[i + 1]) - spots[i]) for i in np.arange(len(slopes)))
-        return sum(ramps, values[0] + jnp.zeros_like(spot))
+def _linear(spots: Array, values: Array, spot: Array) -> Array:
+    """Linear between the `spots`, and flat outside."""
+    if len(spots) == 1:
+        return values[0] + jnp.zeros_like(spot)
+    cell = jnp.searchsorted(spots[1:-1], spot, method="compare_all" if len(spots) <= _FEW_NODES else "scan")
+    low, high, first, second = jnp.moveaxis(jnp.stack([spots[:-1], spots[1:], values[:-1], values[1:]], 1)[cell], -1, 0)
+    return first + (second - first) * jnp.clip((spot - low) / (high - low), 0, 1)

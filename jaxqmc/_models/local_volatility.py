@@ -1,5 +1,6 @@
 """Dupire's model: each asset's volatility is a function of the time and of its own spot."""
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Self, TypeAlias
 
@@ -20,17 +21,19 @@ from jaxqmc._core.checks import (
     positive,
     show,
 )
-from jaxqmc._core.numerics import contract, float_type
+from jaxqmc._core.compiling import is_staged, set_up_jit
+from jaxqmc._core.long_set_up import long_set_up_jit
+from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import static
 from jaxqmc._core.subclassing import overrides
 from jaxqmc._core.types import PyTree, Real, RealLike
-from jaxqmc._models.correlation import correlation_factor, correlation_rules
+from jaxqmc._models.correlation import correlation_rules
 from jaxqmc._models.curve import Curve, Term, as_term, term_shape
-from jaxqmc._models.dividends import CashDividends, DividendModel, as_dividends, dividend_shape
+from jaxqmc._models.dividends import CashDividends, DividendModel, DividendTable, as_dividends, dividend_shape
+from jaxqmc._models.dynamics import TabulatedModel
 from jaxqmc._models.implied_surface import FittedSurface, ImpliedSurface
-from jaxqmc._models.local_scheme import Slice
+from jaxqmc._models.local_scheme import Move, Slice
 from jaxqmc._models.local_surface import LocalSurface
-from jaxqmc._models.stepping import TabulatedModel
 from jaxqmc._models.surface import Forwards, Surface
 from jaxqmc._models.surface_function import SurfaceFunction, VolatilityFunction
 from jaxqmc._paths.path import State, Step
@@ -149,7 +152,8 @@ class LocalVolatility(DividendModel, TabulatedModel):
         return self.surface if isinstance(self.surface, tuple) else (self.surface,) * self._assets  # type: ignore[return-value]
 
     def _forwards(self, asset: int, now: Real = 0.0) -> Forwards:
-        cash = self.cash_dividends[asset] if isinstance(self.cash_dividends, Sequence) else self.cash_dividends
+        table = DividendTable.of(self.cash_dividends)
+        cash = None if table is None else table.of_asset(asset)
         return Forwards(now, _entry(self.spot, asset), self.rate, _entry(self.dividend, asset), cash)  # type: ignore[arg-type]
 
     def _asset(self, asset: int) -> tuple[Surface, Forwards]:
@@ -181,6 +185,10 @@ class LocalVolatility(DividendModel, TabulatedModel):
         for asset, surface in enumerate(self._surfaces):
             surface._review(f"surface[{asset}]" if self._shape else "surface", self._forwards(asset), warns)
 
+    def _breaks(self) -> list[float]:
+        quoted = [surface for surface in self._surfaces if isinstance(surface, ImpliedSurface)]
+        return super()._breaks() + [time for surface in quoted for time in surface.maturities]
+
     def _knots(self, horizon: float, continuous: bool) -> list[float]:
         own = [time for surface in self._surfaces for time in surface._knots(horizon)]
         return super()._knots(horizon, continuous) + own
@@ -198,44 +206,51 @@ class LocalVolatility(DividendModel, TabulatedModel):
 
     @property
     def _step_smoothness(self) -> int | None:
-        if overrides(self, "_advance", ("step", "on_date")):
-            return None
+        return None if overrides(self, "_advance", ("step", "on_date")) else self._table_smoothness
+
+    @property
+    def _table_smoothness(self) -> int:
         return min(surface._smoothness for surface in self._surfaces)
 
-    def _tables(self, steps: Step, now: Array) -> PyTree:
-        """The correlation's factor, and the slices: stacked on a second axis if the assets' are alike, else a tuple."""
-        plans = [
-            surface._plan(self._forwards(asset, now), steps.time, steps.length)
-            for asset, surface in enumerate(self._traced()._surfaces)
-        ]
-        forms = {(jax.tree.structure(plan), *map(jnp.shape, jax.tree.leaves(plan))) for plan in plans}
-        if len(plans) > 1 and len(forms) == 1 and plans[0] is not None:
-            slices = lax.map(lambda plan: plan.slices(), jax.tree.map(lambda *parts: jnp.stack(parts), *plans))
-            slices = jax.tree.map(lambda x: x.swapaxes(0, 1), slices)
-        else:
-            slices = tuple(plan and plan.slices() for plan in plans)
-        if self._assets == 1 or self.correlation is None:
-            return None, slices
-        return jnp.tile(correlation_factor(self.correlation, self._assets), (len(steps.time), 1, 1)), slices
+    def _tables(self, starts: Array, lengths: Array, now: Array) -> PyTree:
+        """The slices: stacked on a second axis if the assets' surfaces are alike, and else a tuple."""
+        each = [(surface, self._forwards(asset, now)) for asset, surface in enumerate(self._traced()._surfaces)]
+        forms = {(jax.tree.structure(asset), *map(jnp.shape, jax.tree.leaves(asset))) for asset in each}
+        alike = len(each) > 1 and len(forms) == 1 and not isinstance(each[0][0], SurfaceFunction)
+        if alike and is_staged():  # A loop compiles once.
+            slices = lax.map(lambda asset: _slices(*asset, starts, lengths), _stacked(each, 0))
+            return jax.tree.map(lambda x: x.swapaxes(0, 1), slices)
+        slices = tuple(
+            None if isinstance(asset[0], SurfaceFunction) else _slices(*asset, starts, lengths) for asset in each
+        )
+        return _stacked(slices, 1) if alike else slices
 
-    def _advance(self, state: State, step: Step, table: PyTree) -> State:
-        factor, slices = table
-        normals = step.normals if factor is None else contract("ab,b->a", factor, step.normals)
-        by_asset = [jnp.reshape(x, self._assets) for x in (state.spot, normals, step.carry)]
+    def _advance(self, spots: Array, step: Step, table: PyTree) -> tuple[Array, Move]:
+        def advance(part: Slice, spot: Array, normal: Array, carry: Array) -> tuple[Array, ...]:
+            following, move = part.move(spot, step._replace(carry=carry)).apply(spot, normal, carry)
+            return following, move.slope, move.curvature
 
-        def advance(part: Slice, spot: Array, normal: Array, carry: Array) -> tuple[Array, Array]:
-            return part.move(spot, step._replace(carry=carry)).apply(spot, normal, carry)
-
-        if isinstance(slices, Slice):
-            spots, variances = jax.vmap(advance)(slices, *by_asset)
+        by_asset = spots, step.normals, jnp.reshape(step.carry, self._assets)
+        if isinstance(table, Slice):
+            spots, *move = jax.vmap(advance)(table, *by_asset)
         else:
             today, middle = jnp.reshape(self.start().spot, self._assets), step.time + step.length / 2
             moved = [
                 advance(part or surface._slice(today[asset], middle), *(x[asset] for x in by_asset))
-                for asset, (part, surface) in enumerate(zip(slices, self._surfaces, strict=True))
+                for asset, (part, surface) in enumerate(zip(table, self._surfaces, strict=True))
             ]
-            spots, variances = map(jnp.stack, zip(*moved, strict=True))
-        return State(spots.reshape(self._shape), variance=variances.reshape(self._shape))
+            spots, *move = map(jnp.stack, zip(*moved, strict=True))
+        return spots, Move(*move)
+
+
+@long_set_up_jit
+def _slices(surface: Surface, forwards: Forwards, starts: Array, lengths: Array) -> Slice:
+    return surface._slices(forwards, starts, lengths)
+
+
+@functools.partial(set_up_jit, static_argnums=(1,))
+def _stacked(trees: Sequence[PyTree], axis: int) -> PyTree:
+    return jax.tree.map(lambda *parts: jnp.stack(parts, axis), *trees)
 
 
 def common_shape(correlation: RealLike | None, **shapes: tuple[int, ...]) -> tuple[int, ...]:

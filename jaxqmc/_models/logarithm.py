@@ -21,6 +21,12 @@ def vector_log(x: Array) -> Array:
 vector_log.defjvps(lambda tangent, _, x: tangent / x)
 
 
+def log_of_ratio(ratio: Array) -> Array:
+    """As `safe_log`: a spot that has reached 0 gets a very negative constant."""
+    none = ratio <= np.finfo(ratio.dtype).tiny
+    return jnp.where(none, -1e6, vector_log(jnp.where(none, 1.0, ratio)))
+
+
 def _from_bits(x: Array) -> Array:
     # The number is 2**exponent times a factor between sqrt(1/2) and sqrt(2).
     exponent = (lax.bitcast_convert_type(x, np.int64) - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52

@@ -44,7 +44,7 @@ class Quotes(NamedTuple):
             volatilities.ravel()[places],
             real.sum(axis=1),
             risky[:, None],
-            floor[:, None] if forwards.pays(maturities[-1]) else None,
+            floor[:, None] if forwards.pays else None,
             jnp.where(real & live[:, None], places, quoted.size),
         )
 

@@ -15,6 +15,7 @@ from jaxqmc._core.compiling import is_staged, set_up_jit
 from jaxqmc._core.debugging import compiled
 from jaxqmc._core.numerics import float_type
 from jaxqmc._models.arbitrage import LEAST_DENSITY, faults
+from jaxqmc._models.dated import with_leaf_times
 from jaxqmc._models.surface import Forwards
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ class Review(NamedTuple):
 
 def review(surface: "ImpliedSurface", forwards: Forwards) -> Review | None:
     """None if a trace hides any of the numbers. Every price asks, so recent answers are kept."""
-    leaves, structure = jax.tree.flatten((surface, forwards))
+    leaves, structure = jax.tree.flatten(with_leaf_times((surface, forwards)))
     values = [value for value in map(known, leaves) if value is not None]
     if len(values) < len(leaves):
         return None
@@ -52,12 +53,12 @@ def review(surface: "ImpliedSurface", forwards: Forwards) -> Review | None:
 def _review(structure: PyTreeDef, leaves: tuple[tuple[tuple[int, ...], bytes], ...], dtype: np.dtype) -> Review:
     surface, forwards = jax.tree.unflatten(structure, [np.frombuffer(x, dtype).reshape(shape) for shape, x in leaves])
     with compiled(), jax.ensure_compile_time_eval() if is_staged() else contextlib.nullcontext():
-        clean, moves, risky, impossible, crossing, density = jax.device_get(_survey(surface, forwards))
+        clean, moves, risky, impossible = jax.device_get(_survey(surface, forwards))
         if clean and not impossible.any():
             return Review(moves, clean=True)
         if impossible.any():
             return Review(moves, np.nan, refusal=_too_much_cash(surface, impossible, risky))
-        moves, sound, changes = jax.device_get(_repair(surface, forwards))
+        moves, sound, changes, crossing, density = jax.device_get(_repair(surface, forwards))
     sizes = np.nan_to_num(abs(changes))
     largest = float(sizes.max()) if sound else np.nan
     if largest < LEAST_MOVE:
@@ -90,15 +91,14 @@ def _review(structure: PyTreeDef, leaves: tuple[tuple[tuple[int, ...], bytes], .
 def _survey(surface: "ImpliedSurface", forwards: Forwards) -> tuple[Array, ...]:
     quotes = surface._quotes(forwards)
     impossible = quotes.unpacked(jnp.isnan(quotes.deviations + quotes.moneyness).astype(quotes.risky.dtype)) > 0
-    crossing, density = map(quotes.unpacked, faults(quotes.smiles(), quotes.moneyness))
-    return quotes.is_clean(), quotes.no_moves(), quotes.risky.min(), impossible, crossing, density
+    return quotes.is_clean(), quotes.no_moves(), quotes.risky.min(), impossible
 
 
 @jax.jit
-def _repair(surface: "ImpliedSurface", forwards: Forwards) -> tuple[Array, Array, Array]:
+def _repair(surface: "ImpliedSurface", forwards: Forwards) -> tuple[Array, ...]:
     quotes = surface._quotes(forwards)
     moves, sound = quotes.repair()
-    return moves, sound, quotes.changes(moves)
+    return moves, sound, quotes.changes(moves), *map(quotes.unpacked, faults(quotes.smiles(), quotes.moneyness))
 
 
 def _too_much_cash(surface: "ImpliedSurface", impossible: np.ndarray, risky: float) -> str:

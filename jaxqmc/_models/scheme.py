@@ -7,16 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqmc._core.compiling import set_up_jit
+from jaxqmc._core.derivatives import JUMP
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.subclassing import overrides
 from jaxqmc._core.types import AnyArray, PyTree, Real
 from jaxqmc._models.base import Model
-from jaxqmc._models.coarsening import Level
+from jaxqmc._models.coarsening import Groups, Level
+from jaxqmc._models.dynamics import Dynamics, as_tabulated, traced
+from jaxqmc._models.filling import FilledSimulation, group_spans
 from jaxqmc._models.gaussian import GaussianModel, GaussianSimulation
 from jaxqmc._models.simulation import Simulation
-from jaxqmc._models.stepping import Dynamics, SteppingLayout, SteppingSimulation, traced
+from jaxqmc._models.stepping import NO_LENGTH, SteppingLayout, SteppingSimulation
 from jaxqmc._models.sub_steps import SubSteps
-from jaxqmc._paths.grid import Grid
+from jaxqmc._models.time_steps import TimeSteps
 
 _DYNAMICS = ("start", "step", "on_date", "dates")
 
@@ -34,41 +38,71 @@ def is_lognormal(model: Model) -> bool:
     return gaussian is not None and gaussian._lognormal
 
 
+def is_local(model: Model) -> bool:
+    """Whether each spot is a diffusion of its own with no other state, whose steps say how it moves and never jump."""
+    tabulated = as_tabulated(model)
+    return (
+        tabulated is not None and tabulated._table_smoothness > JUMP and not overrides(model, "_advance", ["on_date"])
+    )
+
+
 class Scheme(NamedTuple):
     """A model and a grid, prepared on the host. The dates are leaves, so only their number decides what compiles."""
 
     model: Model
     times: AnyArray  # (steps + 1,)
     layout: PyTree
-    level: Level | None = None  # longer steps to take in place of the layout's
+    level: Level | Groups | None = None  # longer steps to take in place of the layout's; groups if it is `filled`
     anchor: Real | None = None  # the nodes before this time are no dates, and close up as time passes
+    tables: PyTree = None  # those of a `TabulatedModel` for all the above, if they are at hand already
 
     @classmethod
-    def of(cls, model: Model, grid: Grid, counts: np.ndarray | None = None) -> Self:
-        """With `counts` sub-steps in each step, by default as many as the model asks for."""
-        model = traced(model)
-        gaussian = as_gaussian(model)
-        layout = gaussian._layout(grid.times) if gaussian else SteppingLayout.of(model, Dynamics.of(model), grid)
-        if counts is not None and isinstance(layout, SubSteps):
-            layout = SubSteps.of(counts)
-        elif counts is not None and isinstance(layout, SteppingLayout):
-            sub_steps = SubSteps.of(counts)
-            rows = layout.sub_steps.last[sub_steps.step]
-            moves, events = jax.tree.map(lambda x: x[rows], (layout.moves, layout.events))
-            layout = layout._replace(sub_steps=sub_steps, moves=moves, events=events)
-        return cls(model, grid.times, layout)
+    def of(cls, model: Model, steps: TimeSteps) -> Self:
+        grid, counts, prepared = steps.grid, steps.counts, traced(model)
+        layout: PyTree
+        if gaussian := as_gaussian(model):
+            layout = gaussian._layout(grid.times)
+            layout = SubSteps.of(counts) if counts is not None and isinstance(layout, SubSteps) else layout
+        elif steps.events is None:
+            layout = SteppingLayout.of(Dynamics.of(prepared), grid, counts)
+        else:
+            assert counts is not None
+            moves = np.diff(grid.times[:: grid.steps // len(counts)]) > 0
+            layout = SteppingLayout(Dynamics.of(prepared), SubSteps.of(counts), moves, steps.events)
+        return cls(prepared, grid.times, layout, anchor=None if steps.anchor is None else np.asarray(steps.anchor))
 
     @property
     def stepping(self) -> bool:
         return isinstance(self.layout, SteppingLayout)
 
+    @property
+    def filled(self) -> bool:
+        """Whether the model steps over nodes of the grid, whose spots are then filled in."""
+        return self.stepping and len(self.layout.sub_steps.last) < len(self.times) - 1
+
     def simulation(self) -> Simulation:
         times = jnp.asarray(self.times, float_type())
-        if self.level is not None:
-            return self.level.simulation(self.model, times, self._passed(self.level.times, times[0]))
+        if self.filled:
+            return FilledSimulation.of(self.model, times, self.layout, self._groups, self.tables)
+        if isinstance(self.level, Level):
+            return self.level.simulation(self.model, times, self._passed(self.level.times, times[0]), self.tables)
         if isinstance(self.model, GaussianModel) and not self.stepping:
             return GaussianSimulation.of(self.model, times, self.layout)
-        return SteppingSimulation.of(self.model, times, self.layout)
+        return SteppingSimulation.of(self.model, times, self.layout, self.tables)
+
+    @property
+    def _groups(self) -> Groups:
+        count = len(self.layout.moves)
+        return self.level if isinstance(self.level, Groups) else Groups.of(np.arange(count), np.ones(count))
+
+    def tabulated(self, now: Real | None = None) -> Self:
+        """The scheme with its tables, as seen from the time `now`.
+
+        They are the bulk of the set-up, to compile and to run. So a program of their own makes them for all others.
+        """
+        if not (model := as_tabulated(self.model)):
+            return self
+        return self._replace(tables=model._tables(*_sub_steps(self._replace(model=None, tables=None), now)))  # type: ignore[arg-type]
 
     def seen_from(self, now: Real) -> Self:
         """The same scheme after some time has passed."""
@@ -86,13 +120,16 @@ class Scheme(NamedTuple):
 
     def brownian_times(self) -> np.ndarray:
         """The times, from today on, between which those motions take their increments."""
+        if self.filled:
+            return np.asarray(self.times)[:: (len(self.times) - 1) // len(self.layout.moves)]
         return np.asarray(self.layout.sub_steps.times(self.times) if self.stepping else self.times)
 
     @property
     def continuous(self) -> bool:
         """Whether the paths can be watched between the nodes."""
         if self.stepping:
-            return self.layout.dynamics.step.example[1] is not None
+            step = self.layout.dynamics.step
+            return step is None or step.example[1] is not None
         return isinstance(self.model, GaussianModel) and not self.model._jumps
 
     def factors(self) -> PyTree:
@@ -100,3 +137,17 @@ class Scheme(NamedTuple):
         if self.stepping:
             return self.layout.dynamics.start.example.factors
         return jax.eval_shape(lambda model: model.start().factors, self.model)
+
+
+@set_up_jit
+def _sub_steps(scheme: Scheme, now: Real | None) -> tuple[Array, Array, Array]:
+    """The starts and the lengths of the sub-steps that the model takes, and the time now."""
+    scheme = scheme if now is None else scheme.seen_from(now)
+    times, layout = jnp.asarray(scheme.times, float_type()), scheme.layout
+    if scheme.filled:
+        starts, spans = group_spans(times, scheme._groups)
+        return starts, jnp.where(layout.moves, spans, NO_LENGTH), starts[0]
+    if isinstance(scheme.level, Level):
+        times, layout = scheme._passed(scheme.level.times, times[0]), scheme.level.layout
+    times = layout.times(times)
+    return times[:-1], layout.lengths(times), times[0]

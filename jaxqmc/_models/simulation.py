@@ -1,5 +1,7 @@
 """A model on one time grid: the map from normals to paths."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -25,7 +27,7 @@ class Simulation(Node):
 
     @property
     def conditioning(self) -> int:
-        """How many other normals it takes: those of a variance path or a clock, given which it is Gaussian."""
+        """How many other normals it takes: those of a variance path, of a clock, or of the dates inside a step."""
         return 0
 
     @property
@@ -33,9 +35,18 @@ class Simulation(Node):
         """How smooth a path is in the normals and the parameters."""
         return SMOOTH
 
+    @property
+    def correlation_factor(self) -> Array | None:
+        """A factor ``(assets, assets)`` of the correlation of several spots' Brownian motions, if it is known."""
+        return None
+
     def paths(self, normals: Array, conditioning: Array) -> Paths:
         """The paths for normals of shapes ``(size, paths)`` and ``(conditioning, paths)``."""
         raise NotImplementedError
+
+    def along(self, conditioning: Array, slope: Array) -> Callable[[Array, Array], Paths]:
+        """The paths for some normals and an x ``(paths,)``, with the others at ``conditioning + slope * x``."""
+        return lambda normals, x: self.paths(normals, conditioning + slope * x[None])
 
     def deviations(self) -> Array:
         """About the standard deviation of each step's log-returns, ``(steps, assets)``. It only guides choices."""

@@ -12,7 +12,7 @@ from jaxqmc._core.numerics import contract, float_type
 from jaxqmc._core.pytree import Node
 from jaxqmc._core.types import AnyArray, Real, RealLike, Times
 from jaxqmc._models.curve import Term, integrate_term
-from jaxqmc._models.dividends import Dividends
+from jaxqmc._models.dividends import DividendTable
 from jaxqmc._models.local_scheme import Slice
 from jaxqmc._paths.grid import latest
 
@@ -31,45 +31,28 @@ class Forwards(Node):
     spot: Real
     rate: Term
     dividend: Term  # one number or curve
-    cash_dividends: Dividends | None
+    cash_dividends: DividendTable | None  # with one column
 
-    def _growth(self, times: Array) -> Array:
+    def growth(self, times: Array) -> Array:
+        """The forwards over the spot, if it paid no cash."""
         times = jnp.concatenate([jnp.reshape(jnp.asarray(self.now, times.dtype), 1), times])
         return jnp.exp(jnp.cumsum((integrate_term(self.rate, times) - integrate_term(self.dividend, times))[:, 0]))
 
-    def split(self, times: AnyArray, horizon: float) -> Split:
+    def split(self, times: AnyArray, horizon: Real) -> Split:
         """The forwards just after any dividend at these times. Dividends after the `horizon` are left out."""
-        growth = self._growth(jnp.asarray(times, float_type()))
-        dates = np.array([time for time in self._dates if time <= latest(horizon)])
-        if self.cash_dividends is None or not len(dates):
+        times = jnp.asarray(times, float_type())
+        growth = self.growth(times)
+        if self.cash_dividends is None:
             return Split(growth * self.spot, jnp.zeros_like(growth))
-        values = jnp.asarray(self.cash_dividends.amounts)[: len(dates)] / self._growth(jnp.asarray(dates, float_type()))
+        dates = jnp.asarray(self.cash_dividends.times, float_type())
+        values = jnp.where(dates <= latest(jnp.asarray(horizon)), self.cash_dividends.amounts / self.growth(dates), 0)
         to_come = jnp.asarray(dates[None] > latest(times[:, None]), values.dtype)
         return Split((self.spot - values.sum()) * growth, contract("td,d->t", to_come, values) * growth)
 
-    def pays(self, horizon: float) -> bool:
-        """Whether there is a cash dividend up to this time."""
-        return any(time <= latest(horizon) for time in self._dates)
-
     @property
-    def _dates(self) -> Times:
-        return () if self.cash_dividends is None else self.cash_dividends.times
-
-
-class Plan(Node):
-    """The arrays from which an asset's slices are worked out. Assets whose plans are alike share that code."""
-
-    def slices(self) -> Slice:
-        raise NotImplementedError
-
-
-class Ready(Plan):
-    """Slices that need no more work."""
-
-    ready: Slice
-
-    def slices(self) -> Slice:
-        return self.ready
+    def pays(self) -> bool:
+        """Whether there are cash dividends."""
+        return self.cash_dividends is not None
 
 
 class Surface(Node):
@@ -101,12 +84,12 @@ class Surface(Node):
         """The surface with all its volatilities raised."""
         raise NotImplementedError
 
-    def _plan(self, forwards: Forwards, starts: Array, lengths: Array) -> Plan | None:
-        """For the steps with these starts and lengths. None if nothing can be worked out ahead."""
+    def _slices(self, forwards: Forwards, starts: Array, lengths: Array) -> Slice:
+        """For the steps with these starts and lengths."""
         raise NotImplementedError
 
     def _slice(self, today: Array, middle: Array) -> Slice:
-        """One step's slice, for a surface with no plan."""
+        """One step's slice, for a function, of which nothing is worked out ahead."""
         raise NotImplementedError
 
     def _local(self, forwards: Forwards, times: Array, spots: Array) -> Array:

@@ -12,10 +12,14 @@ from jaxqmc._core.functions import Function, as_float
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import static
 from jaxqmc._core.types import Real, RealLike
-from jaxqmc._models.local_scheme import FormulaSlice, Slice
+from jaxqmc._models.local_scheme import Move, Slice
 from jaxqmc._models.surface import Forwards, Surface
+from jaxqmc._paths.path import Step
 
 VolatilityFunction: TypeAlias = Callable[[Array, Array], RealLike]
+
+# A volatility such as ``spot**-0.5`` is infinite at 0, so it is read no lower than this share of today's spot.
+_LOWEST_SHARE = 1e-8
 
 
 class SurfaceFunction(Surface):
@@ -62,9 +66,6 @@ class SurfaceFunction(Surface):
     def _shifted(self, shift: Array) -> Self:
         return self._replace(shift=self.shift + shift)
 
-    def _plan(self, forwards: Forwards, starts: Array, lengths: Array) -> None:
-        return None
-
     def _slice(self, today: Array, middle: Array) -> Slice:
         return FunctionSlice(today, middle, self._traced())
 
@@ -72,11 +73,14 @@ class SurfaceFunction(Surface):
         return jax.vmap(self)(times, spots)
 
 
-class FunctionSlice(FormulaSlice):
-    """The function at one time."""
+class FunctionSlice(Slice):
+    """The function at one time. It is worked out on each path, since a table could miss its jumps."""
 
+    today: Array  # today's spot
     time: Array
     surface: SurfaceFunction
 
-    def volatility(self, spot: Array) -> Array:
-        return self.surface(self.time, spot)
+    def move(self, spot: Array, step: Step) -> Move:
+        middle = jnp.maximum(spot, _LOWEST_SHARE * self.today) * jnp.exp(step.carry / 2)
+        volatility = jnp.vectorize(lambda spot: self.surface(self.time, spot))
+        return Move.of(lambda distance: volatility(middle[None] * jnp.exp(distance)), jnp.full_like(spot, step.length))

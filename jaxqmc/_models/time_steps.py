@@ -6,10 +6,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxqmc._core.checks import as_times
+from jaxqmc._core.powers import power_of_two_below
 from jaxqmc._core.types import Times
 from jaxqmc._models.base import Model
 from jaxqmc._models.sub_steps import SubSteps, sub_step_counts
-from jaxqmc._paths.grid import Grid
+from jaxqmc._paths.grid import Grid, latest, merged
 
 # The most steps that merge into one.
 GROUP = 4
@@ -17,6 +18,14 @@ GROUP = 4
 _BUILT_IN_ORDER = 1.5
 # What stands for `steps_per_year` where the model is exact but a basket's bridge is not.
 _BASKET_STEPS_PER_YEAR = 16
+# A filled step spans one of these numbers of nodes, and costs about as much as this many more.
+_WIDTHS, _STEP_COST = (2, 4, 6, 8), 4
+# Filling needs this many nodes for each step, on average. A step may be a little long, so that it can take one more.
+_FEWEST_NODES, _SLACK = 1.3, 1.25
+# Steps of length 0 round the nodes up to about a multiple of this, so that tomorrow's grid has the same shape.
+_ROUNDING = 48
+# The same for the nodes that a model adds to a grid.
+_FEW_NODES = 8
 
 
 def is_built_in(model: Model) -> bool:
@@ -34,6 +43,8 @@ class TimeSteps(NamedTuple):
     continuous: bool = False  # whether the nodes are there for a Brownian bridge
     basket: bool = False  # whether that bridge is a basket's, which errs even on exact paths
     anchor: float | None = None  # the first date that is no mere node of that bridge
+    # If steps span several nodes each, `counts` has a 1 for each, and this the model's date at its end, or -1.
+    events: np.ndarray | None = None
 
     @classmethod
     def exact(cls, model: Model, dates: Times, maturity: float, continuous: bool) -> Self:
@@ -52,6 +63,54 @@ class TimeSteps(NamedTuple):
         affordable = whole or fours.sum() <= max((3 if order == 1 else 1.5) * needed.sum(), 2 * per_year)
         return self._replace(counts=np.maximum(refinement * (fours if affordable else needed), 1), order=order)
 
+    def lasting(self, model: Model, dates: Times) -> Self:
+        """With steps of length 0 after maturity, so that the shapes stay the same for a month as these `dates` pass."""
+        grid, counts, life = self.grid, self.counts, self.grid.times[-1]
+        gaps = np.diff([time for time in merged(dates) if time > latest(0)])
+        passing = 1 / (12 * np.median(gaps)) if len(gaps) else 0
+        multiple = 1 if passing < 1.25 else 2 * power_of_two_below(min(passing, max(16, grid.steps / 8)))
+        # The model's own nodes pass too, and may meet a date on one day alone.
+        events = int(np.sum(np.diff(grid.times[: grid.last + 1]) == 0)) if life else 0
+        own = len([time for time in merged(model._knots(life, False)) if 0 < time < life]) + 2 * events
+        if self.continuous:
+            steps, multiple = grid.steps, max(multiple, 2 * _FEW_NODES)
+        else:
+            steps, multiple = (
+                max(len(gaps) + 2 + own if own else 0, grid.steps),
+                max(multiple, _FEW_NODES if own else 1),
+            )
+        spare = steps + -steps % multiple - grid.steps
+        if counts is not None:
+            counts = np.pad(counts, (0, spare), constant_values=int(self.continuous))
+            if events and not self.continuous:  # Each has a sub-step of length 0. The last gets any spare ones.
+                counts[np.flatnonzero(np.diff(grid.times) == 0)[-1]] += -events % _FEW_NODES
+        return self._replace(grid=grid._replace(times=np.pad(grid.times, (0, spare), mode="edge")), counts=counts)
+
+    def filled(self, model: Model, refinement: int) -> Self | None:
+        """With steps that span several nodes of the grid. None if its nodes are too far apart for that to pay."""
+        times, life = self.grid.times, self.grid.times[-1]
+        if model.steps_per_year is None or not life:
+            return None
+        # Short lives get shorter steps, as early dates do in `sub_step_counts`.
+        longest = _SLACK * min(1, life**0.75 / 2) / (model.steps_per_year * refinement)
+        nodes = np.asarray(SubSteps.of(np.ceil(np.diff(times) / longest).astype(int)).times(times))
+        dates = [time for time in as_times("dates", model.dates) if time <= latest(life)]
+        stops = np.searchsorted(nodes, latest(np.array([*model._knots(life, True), *dates, life])), side="right") - 1
+        ends = _ends(nodes, stops, longest, _WIDTHS[-1])
+        if len(nodes) < _FEWEST_NODES * len(ends):
+            return None
+        width = min(_WIDTHS, key=lambda width: len(_ends(nodes, stops, longest, width)) * (_STEP_COST + width))
+        ends = _ends(nodes, stops, longest, width)
+        if dates and dates[0] <= latest(0):  # An event of today gets a step of length 0.
+            ends = np.append(0, ends)
+        last, events = len(ends) - 1, np.full(len(ends) - 1, -1, np.int32)
+        events[np.searchsorted(nodes[ends[1:]], latest(np.array(dates)), side="right") - 1] = np.arange(len(dates))
+        spare = -last % max(_ROUNDING // width, 8)
+        ends, events = np.pad(ends, (0, spare), mode="edge"), np.pad(events, (0, spare), constant_values=-1)
+        spanned = nodes[np.minimum(ends[:-1, None] + np.arange(1, width + 1), ends[1:, None])]
+        grid = Grid(np.append(0.0, spanned), last * width)
+        return type(self)(grid, np.ones(len(events), int), _BUILT_IN_ORDER, events=events)
+
     def watched(self, model: Model, given: Times, refinement: int, basket: bool) -> Self:
         """For continuous monitoring: with a node after each sub-step, and no fewer nodes than `given` dates."""
         times, per_year = self.grid.times, model.steps_per_year or basket * _BASKET_STEPS_PER_YEAR
@@ -68,6 +127,17 @@ class TimeSteps(NamedTuple):
         elapsed = np.divide(inside - ends[sub_steps.step], lengths, out=np.zeros(len(lengths)), where=lengths > 0)
         grid = Grid(np.asarray(sub_steps._replace(elapsed=elapsed).times(times)), len(elapsed))
         return type(self)(grid, np.ones(grid.steps, int), 1, True, basket, times[times > 0][0])
+
+
+def _ends(nodes: np.ndarray, stops: np.ndarray, longest: float, width: int) -> np.ndarray:
+    """The nodes at which steps start and end. Each spans at most `width` of them and `longest` years, and no stop."""
+    index, stops = np.arange(len(nodes)), np.unique(np.append(stops, len(nodes)))
+    reach = np.maximum(np.searchsorted(nodes, nodes + longest, side="right") - 1, index + 1)
+    following = np.minimum.reduce([reach, index + width, stops[np.searchsorted(stops, index, side="right")]]).tolist()
+    ends = [0]
+    while ends[-1] < len(nodes) - 1:
+        ends.append(following[ends[-1]])
+    return np.array(ends)
 
 
 def _time(clock: np.ndarray) -> np.ndarray:

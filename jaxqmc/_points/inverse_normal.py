@@ -53,9 +53,9 @@ def _negative_log(x: Array, coefficients: tuple[float, ...]) -> Array:
     return (2.0**digits + int(one >> digits) - biased) * math.log(2) - polynomial(coefficients, mantissa - 1)
 
 
-def to_normal(bits: Array) -> Array:
-    """Standard normals from uint32 bits, to a relative error of 1e-9 (float64) or 5e-6 (float32)."""
-    dtype = float_type()
+def to_normal(bits: Array, single: bool = False) -> Array:
+    """Standard normals from uint32 bits, to a relative error of 1e-9 (float64) or 5e-6 (float32 or `single`)."""
+    dtype = np.dtype(np.float32) if single else float_type()
     fit = _FLOAT64 if dtype == np.float64 else _FLOAT32
     signed = lax.bitcast_convert_type(bits, np.int32)
     centred = (signed ^ np.int32(-(2**31))).astype(dtype) * 2.0**-31 + 2.0**-32  # 2u - 1

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.derivatives import JUMP, SMOOTH
+from jaxqmc._core.derivatives import JUMP, KINK, SMOOTH
 from jaxqmc._core.numerics import safe_divide, safe_sqrt
 from jaxqmc._core.types import Real, RealLike
 from jaxqmc._integration.estimate import summarise
@@ -15,6 +15,8 @@ from jaxqmc._models.scheme import Scheme, is_lognormal
 from jaxqmc._products.base import Level
 from jaxqmc._products.basket import Basket
 
+# Stands for the smoothness of a blurred integrand, whose deltas are smooth and whose prices have a bias.
+BLURRED = KINK + 1
 # Steps, in standard deviations of the log-spot. A smooth integrand takes a step that is all but infinitesimal.
 # A kink needs a longer one to be seen by enough paths; a shorter one where gamma has no correction across assets,
 # or where the density can have a sharp peak.
@@ -54,23 +56,28 @@ def choose_bumps(scheme: Scheme, horizon: Real, levels: list[tuple[RealLike | No
     lognormal = is_lognormal(scheme.model)
     # With little volatility, rounding in the deltas would swamp their difference over so short a step.
     tiny = jnp.clip(TINY_STEP * (_LEAST_DEVIATION / deviation) ** (1 / 2), TINY_STEP, _SHORT_STEP)
-    kinked = _STEP if (lognormal or scheme.stepping) and len(spot) == 1 else _SHORT_STEP
+    kinked = _STEP if smoothness == BLURRED or ((lognormal or scheme.stepping) and len(spot) == 1) else _SHORT_STEP
     deviations = tiny if smoothness == SMOOTH else _JUMP_STEP if smoothness == JUMP else kinked
     step = deviations * spot * jnp.minimum(deviation, 1)
 
-    clearance = above = below = jnp.full_like(spot, jnp.inf)
+    reach = above = below = jnp.full_like(spot, jnp.inf)
     for weights, level in levels:
         basket = Basket(weights, len(spot))
         scales = basket.weights if level.scales is None else jnp.broadcast_to(jnp.asarray(level.scales), spot.shape)
         watched = basket.today(spot) if level.scales is None else scales * spot
         distance = jnp.zeros_like(spot) if level.value is None else safe_divide(level.value - watched, scales, jnp.inf)
-        clearance = jnp.minimum(clearance, abs(distance))
+        early = (
+            jnp.where((times[:-1] < level.first)[:, None], variances, 0).sum(axis=0)
+            if level.first is not None
+            else variances[0]
+        )
+        first = jnp.where(early > 0, safe_sqrt(early), deviation)
+        reach = jnp.minimum(reach, jnp.maximum(first * spot, abs(distance)))
         if level.today:
             ahead = jnp.where(distance == 0, level.side * scales < 0, distance > 0)
             above = jnp.where(ahead, jnp.minimum(above, abs(distance)), above)
             below = jnp.where(ahead, below, jnp.minimum(below, abs(distance)))
-    first = jnp.where(variances[0] > 0, safe_sqrt(variances[0]), deviation)
-    step = jnp.minimum(step, (1 if smoothness == JUMP else _NEAR_LEVEL) * jnp.maximum(first * spot, clearance))
+    step = jnp.minimum(step, (1 if smoothness == JUMP else _NEAR_LEVEL) * reach)
     step = jnp.minimum(step, (above + below) / 5)
     central = jnp.minimum(above, below) > step
     step = jnp.maximum(step, 64 * float(np.finfo(spot.dtype).eps) * spot)
@@ -106,6 +113,9 @@ def gamma_from(
     error = jnp.where(bumps.central, 1, 8)[:, None] * rounding[1][None] / abs(bumps.step)[:, None]
     if smoothness == SMOOTH:
         error += 20 * bumps.relative.max() ** 2 * abs(gamma.mean(axis=-1))
+    elif smoothness == BLURRED:
+        # A difference over this share of the distance on which delta bends errs by a sixth of its square.
+        error += jnp.where(bumps.central, 1, 2)[:, None] * _NEAR_LEVEL**2 / 6 * abs(gamma.mean(axis=-1))
     elif smoothness == JUMP:
         gamma, error = _extrapolated(gamma, 2 * difference(deltas[2], deltas[3]), 3 * error)
         # Where few of many conditions matter, the prices alone say more than the deltas.

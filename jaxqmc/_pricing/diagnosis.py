@@ -76,7 +76,7 @@ def diagnose(problem: Problem, value: Array, key: AnyArray) -> None:
         shown = known(value)
         failed, path = shown is not None and np.isnan(shown), None
         if failed and (finds_nans or no_jit):
-            path = nan_path(problem.product, problem.scheme.model, key=key)
+            path = nan_path(problem.product, problem.model, key=key)
         elif shown is not None and no_jit:
             paths = pilot_paths(problem.scheme, problem.grid, key, problem.product.fixings, 1, 1.0)
             path = jax.tree.map(lambda x: x[0], paths)

@@ -31,13 +31,13 @@ from jaxqmc._integration.estimate import (
 )
 from jaxqmc._integration.expect import describe, noting_no_payment
 from jaxqmc._integration.layout import on_mesh_of
-from jaxqmc._integration.sampling import Sampling, SamplingKeywords
+from jaxqmc._integration.sampling import Sampling, SamplingKeywords, blurred_paths
 from jaxqmc._methods.choice import MethodLike
 from jaxqmc._models.base import Model
 from jaxqmc._models.curve import shift_term
+from jaxqmc._models.dynamics import refitted
 from jaxqmc._models.scheme import Scheme, is_lognormal
-from jaxqmc._models.stepping import refitted
-from jaxqmc._pricing.bumps import Bumps, choose_bumps, gamma_from
+from jaxqmc._pricing.bumps import BLURRED, Bumps, choose_bumps, gamma_from
 from jaxqmc._pricing.diagnosis import diagnose
 from jaxqmc._pricing.peak import checked_gamma
 from jaxqmc._pricing.problem import Problem, solve
@@ -97,13 +97,13 @@ def greeks(
         The six, each with its standard error and the bias that any time steps leave.
     """
     with compiled(), on_mesh_of((product, model)):
-        sampling, pad, converged = Sampling.of(**keywords), as_flag("pad", pad), True
-        if sampling.tolerance is None:
-            problem = Problem.of(product, model, method, sampling.key, pad)
-        else:
+        sampling, pad, converged, problem = Sampling.of(**keywords), as_flag("pad", pad), True, None
+        if sampling.tolerance is not None:
             problem, estimate = solve(product, model, method, sampling, pad)
             sampling, converged = sampling._replace(paths=estimate.paths), estimate.converged
-        result = _greeks(problem, sampling, converged)
+        with Progress("jaxqmc greeks", 1, sampling.progress) as progress:
+            problem = problem or Problem.of(product, model, method, sampling.key, pad)
+            result = _greeks(problem, sampling, converged, progress)
     diagnose(problem, result.price.value, sampling.key)
     return result
 
@@ -116,7 +116,7 @@ class _Summary(NamedTuple):
     zero: Array
 
 
-def _greeks(problem: Problem, sampling: Sampling, converged: bool) -> Greeks:
+def _greeks(problem: Problem, sampling: Sampling, converged: bool, progress: Progress) -> Greeks:
     model, product, (forward, levels) = problem.scheme.model, problem.product, problem.sampled()
     has_vega = not problem.scheme.stepping or jax.eval_shape(lambda: model.shift_volatility(jnp.zeros(model._shape)))
     if not has_vega:
@@ -125,45 +125,51 @@ def _greeks(problem: Problem, sampling: Sampling, converged: bool) -> Greeks:
     # Heavy tails make a tiny step unsafe where the scale of the steps is random.
     smooth = forward._smoothness == SMOOTH and not forward.flat and forward.maybe_flat is None and is_lognormal(model)
     smooth = smooth and not functions_in(problem.pricer) and float_type() == np.float64
-    smoothness = SMOOTH if smooth else min(forward._smoothness, KINK)
+    smoothness, price = SMOOTH if smooth else min(forward._smoothness, KINK), None
+    if (blurred := forward._blurred()) is not None:  # The Greeks come from that, and the price from the payoff itself.
+        progress.update(0, "price")
+        price = next(problem.stages(sampling, Progress("", enabled=False), None)).estimate._replace(converged=converged)
+        smoothness, sampling = BLURRED, sampling._replace(paths=blurred_paths(blurred, sampling.paths))
     times = product.times
     horizon = times[-1] if len(times) and times[-1] > 0 else product.maturity
     bends = [(part._weights, level) for part in product._parts() for level in part._levels()]
-    bumps, points = _choose_bumps(*constant((problem.scheme, horizon, bends)), smoothness)
-    # The central difference of a smooth delta is so accurate that half the points serve.
-    halved = smooth and not bends and sampling.paths >= _FEWEST_TO_HALVE
+    bumps, points = _choose_bumps(*constant((problem.scheme.tabulated(), horizon, bends)), smoothness)
+    # Gamma is a difference of deltas alone where those are smooth. It then takes half the points.
+    halved = (smoothness == BLURRED or (smooth and not bends)) and sampling.paths >= _FEWEST_TO_HALVE
     gamma_paths = sampling.paths // 2 if halved else sampling.paths
-    with Progress("jaxqmc greeks", len(points), sampling.progress) as progress:
-        runs = iter(range(len(points)))
+    runs, eager = iter(range(len(points))), not (is_traced((points, forward, sampling.key)) or is_staged())
 
-        def first_order(paths: int, point: AnyArray) -> tuple[list[Array], list[Array]]:
-            """The replicates of the price and of any levels, and their derivatives in each entry of the `point`."""
-            done = next(runs, 0)
+    def first_order(paths: int, point: AnyArray) -> tuple[list[Array], list[Array]]:
+        """The replicates of the price and of any levels, and their derivatives in each entry of the `point`."""
+        done = next(runs, 0)
 
-            def report(share: float) -> None:
-                progress.update(done + share)
+        def report(share: float) -> None:
+            progress.update((done + share) / len(points))
 
-            def means(point: Array) -> list[Array]:
-                shifted, now = _shifted(model, point)
-                integrand, levels = problem.sampled(refitted(shifted, now), now)
-                if levels is None:
-                    return [sampling.means(integrand, 0, paths, report)]
-                value, of_levels = levels.means(integrand, sampling, 0, paths, report, derivatives=True)
-                assert of_levels is not None
-                return [value, *of_levels]
+        def means(point: Array) -> list[Array]:
+            shifted, now = _shifted(model, point)
+            integrand, levels = problem.sampled(refitted(shifted, now), now, smoothness == BLURRED)
+            if levels is None:
+                return [sampling.means(integrand, 0, paths, report)]
+            value, of_levels = levels.means(integrand, sampling, 0, paths, report, derivatives=True)
+            assert of_levels is not None
+            return [value, *of_levels]
 
-            directions = np.eye(len(point), dtype=point.dtype)
-            return jax.vmap(lambda tangent: jax.jvp(means, (point,), (tangent,)), out_axes=(None, 0))(directions)
+        # At the bumped spots only delta is read. Tables skip a direction of zeros.
+        directions = np.diag(np.arange(len(point)) < (model._assets if done and eager else len(point))).astype(
+            point.dtype
+        )
+        return jax.vmap(lambda tangent: jax.jvp(means, (point,), (tangent,)), out_axes=(None, 0))(directions)
 
-        if is_traced((points, forward, sampling.key)) or is_staged():
-            results = jax.lax.map(functools.partial(first_order, gamma_paths), points[1:] if halved else points)
-            if halved:
-                here = first_order(sampling.paths, points[0])
-                results = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), here, results)
-        else:
-            with running_at_once():
-                each = list(map(first_order, [sampling.paths] + [gamma_paths] * len(points), np.asarray(points)))
-            results = jax.tree.map(lambda *parts: np.stack(parts), *each)
+    if not eager:
+        results = jax.lax.map(functools.partial(first_order, gamma_paths), points[1:] if halved else points)
+        if halved:
+            here = first_order(sampling.paths, points[0])
+            results = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), here, results)
+    else:
+        with running_at_once():
+            each = list(map(first_order, [sampling.paths] + [gamma_paths] * len(points), np.asarray(points)))
+        results = jax.tree.map(lambda *parts: np.stack(parts), *each)
 
     name = describe(problem.description, forward, sampling)
     share = 1 / (sampling.paths * sampling.replicates)
@@ -178,7 +184,7 @@ def _greeks(problem: Problem, sampling: Sampling, converged: bool) -> Greeks:
     result = Greeks(*itertools.starmap(estimate, fields))
     if (own_bias := problem.own_bias(sampling)) is not None:
         result = result._replace(price=result.price._replace(bias=result.price.bias + own_bias))
-    result = result._replace(price=noting_no_payment(result.price))
+    result = result._replace(price=noting_no_payment(price or result.price))
     result = result._replace(gamma=checked_gamma(result.gamma._replace(paths=gamma_paths), problem, bumps, horizon))
     return result if has_vega else result._replace(vega=jax.tree.map(lambda x: x * np.nan, result.vega))
 

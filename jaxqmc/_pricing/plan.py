@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import as_times, finite_leaves, holds, show
+from jaxqmc._core.derivatives import constant
 from jaxqmc._core.functions import functions_in
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.types import AnyArray, PyTree, Real
@@ -16,15 +17,16 @@ from jaxqmc._methods.barrier_hedge import hedged
 from jaxqmc._methods.base import Method
 from jaxqmc._methods.choice import MethodLike, name_of, published_method
 from jaxqmc._methods.controls import choose_control
+from jaxqmc._methods.local_auto import LocalAuto
 from jaxqmc._models.base import Model
 from jaxqmc._models.curve import term_knots
-from jaxqmc._models.scheme import Scheme, is_lognormal
+from jaxqmc._models.scheme import Scheme, is_local, is_lognormal
 from jaxqmc._models.time_steps import TimeSteps
 from jaxqmc._paths.grid import Grid, merged
 from jaxqmc._pricing.extension import extensions_of
 from jaxqmc._pricing.pilot import pilot_paths
 from jaxqmc._products.base import Market, Product
-from jaxqmc._products.custom import pricer_of
+from jaxqmc._products.custom import is_custom, pricer_of
 from jaxqmc._products.pricer import PathPricer
 
 
@@ -32,8 +34,10 @@ class Plan(NamedTuple):
     """A product and a model on one grid, with the method that is still to be fitted."""
 
     product: Product
+    model: Model
     grid: Grid
     scheme: Scheme
+    still: Scheme  # the same with its tables and with no derivative, for fits
     pricer: PathPricer
     method: Method
     name: str  # of the method that was asked for
@@ -54,19 +58,20 @@ class Plan(NamedTuple):
         for extension in extensions:
             product = extension.adapt(product, merged([*as_times("dates", model.dates), *term_knots(model._curves())]))
 
-        def on(grid: Grid) -> tuple[Grid, Scheme, PathPricer]:
-            scheme = Scheme.of(model, grid, steps.counts)._replace(anchor=_as_floats(steps.anchor))
+        def on(steps: TimeSteps) -> tuple[Scheme, Scheme, PathPricer]:
+            scheme, grid = Scheme.of(model, steps), steps.grid
             if continuous:
                 _check_continuous(scheme)
-            market = Market(grid, model._shape, scheme.factors, functools.partial(pilot_paths, scheme, grid, key))
+            still = constant(scheme.tabulated())
+            market = Market(grid, model._shape, scheme.factors, functools.partial(pilot_paths, still, grid, key))
             pricer = pricer_of(product, market)
             for extension in extensions:
-                pricer = extension.fit(product, grid, scheme, pricer, key)
-            return grid, scheme, pricer
+                pricer = extension.fit(product, grid, still, pricer, key)
+            return scheme, still, pricer
 
         continuous = any(part._continuous for part in product._parts())
         steps = _time_steps(product, model, name == "auto", refinement)
-        grid, scheme, pricer = on(steps.grid)
+        scheme, still, pricer = on(steps)
         if special := next(filter(None, (item.method(method, scheme, pricer) for item in extensions)), None):
             chosen: Method = special
         elif name == "auto":
@@ -74,26 +79,34 @@ class Plan(NamedTuple):
             # Normals that follow those of the path would move with its length, and the result with them.
             fixed = pricer.bridge_normals or (control and control.uniforms) or functions_in(pricer) or extensions
             if pad and is_lognormal(model) and steps.counts is None and not fixed:
-                grid, scheme, pricer = on(grid.padded())
+                scheme, still, pricer = on(steps := steps._replace(grid=steps.grid.padded()))
             if steps.counts is not None and not extensions:
-                pricer = hedged(pricer, scheme, key)
-            chosen = Auto.of(scheme, pricer, control)
+                pricer = hedged(pricer, still, key)
+            local = not continuous and LocalAuto.applies(scheme, pricer)
+            chosen = LocalAuto.of(scheme, pricer) if local else Auto.of(scheme, pricer, control)
         else:
             chosen = published_method(method, scheme)
-        return cls(product, grid, scheme, pricer, chosen, name, valid, steps)
+        return cls(product, model, steps.grid, scheme, still, pricer, chosen, name, valid, steps)
 
 
 def _time_steps(product: Product, model: Model, auto: bool, refinement: int) -> TimeSteps:
-    watching = [part for part in product._parts() if part._continuous]
+    parts, life = product._parts(), product.maturity
+    watching = [part for part in parts if part._continuous]
     basket = any(model._assets > 1 or part._weights is not None for part in watching)
     given = product._dates(exact_bridge=False)
     needed = product._dates(exact_bridge=True) if watching else given
-    if basket or (watching and model.steps_per_year is not None):
-        return TimeSteps.exact(model, needed, product.maturity, True).watched(model, given, refinement, basket)
-    dates = needed if auto and is_lognormal(model) else given
     # A date inside a merged step sees that step's end, so a policy would look ahead.
-    whole = any(part._has_policy for part in product._parts())
-    return TimeSteps.exact(model, dates, product.maturity, bool(watching)).divided(model, refinement, whole)
+    whole = any(part._has_policy for part in parts)
+    if basket or (watching and model.steps_per_year is not None):
+        dates, steps = given, TimeSteps.exact(model, needed, life, True).watched(model, given, refinement, basket)
+    else:
+        dates = needed if auto and is_lognormal(model) else given
+        fills = auto and not whole and is_local(model)
+        if fills and (filled := TimeSteps.exact(model, dates, life, True).filled(model, refinement)):
+            return filled
+        steps = TimeSteps.exact(model, dates, life, bool(watching)).divided(model, refinement, whole)
+    # A user's function takes all its dates at once, so it compiles anew when one has passed.
+    return steps.lasting(model, () if any(map(is_custom, parts)) else dates) if auto and not whole else steps
 
 
 def _check_types(product: object, model: object) -> None:

@@ -1,16 +1,14 @@
 """The steps that an exercise right adds to pricing: the fit of its policy, its control, and its bias."""
 
-import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import is_traced, show
-from jaxqmc._core.compiling import is_staged, loop_options, set_up_jit
+from jaxqmc._core.checks import show
+from jaxqmc._core.compiling import loop_jit, set_up_jit
 from jaxqmc._core.derivatives import constant
 from jaxqmc._core.functions import Function
 from jaxqmc._core.running import running_sum
@@ -35,25 +33,11 @@ from jaxqmc._products.pricer import PathPricer
 from jaxqmc._products.right import Right
 from jaxqmc._products.right_pricer import Policy, RightPricer
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
-
 # The search for flows that are fixed early compares this many pairs of paths, whose moves are scaled by these factors.
 _PROBE_SCALES = np.repeat(np.geomspace(0.02, 8.0, 256), 2)
 
 
-def _loop_jit(function: Callable[Arguments, Result], static_argnums: tuple[int, ...] = ()) -> Callable[..., Result]:
-    """`jax.jit` with the options of the sampling loop, which JAX takes only for an outermost program."""
-
-    @functools.cache
-    def compiled(outermost: bool) -> Callable[..., Result]:
-        options = loop_options(jax.default_backend()) if outermost else None
-        return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
-
-    return lambda *arguments: compiled(not (is_traced(arguments) or is_staged()))(*arguments)
-
-
-_fit_policy = _loop_jit(fit_policy, (4,))
+_fit_policy = loop_jit(fit_policy, (4,))
 
 
 @set_up_jit
@@ -121,7 +105,7 @@ def _traced_basis(basis: Callable[[Array], Array], variables: int) -> Function:
     return function
 
 
-@_loop_jit
+@loop_jit
 def _shortfall(scheme: Scheme, pricer: PolicyPricer, key: AnyArray) -> Shortfall:
     return shortfall(Walker.of(scheme.simulation(), pricer), key)
 

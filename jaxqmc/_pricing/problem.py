@@ -1,7 +1,7 @@
 """A product, a model and a method, joined into one integrand."""
 
-from collections.abc import Iterator
-from typing import NamedTuple, Self
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import known
-from jaxqmc._core.compiling import set_up_jit
+from jaxqmc._core.compiling import loop_jit, set_up_jit
 from jaxqmc._core.derivatives import JUMP, KINK, constant
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.progress import Progress
@@ -21,13 +21,15 @@ from jaxqmc._integration.levels import Levels
 from jaxqmc._integration.sampling import Sampling
 from jaxqmc._methods.barrier_hedge import HedgedBarrier
 from jaxqmc._methods.base import Fit, Method
+from jaxqmc._methods.blur import for_steps
 from jaxqmc._methods.choice import MethodLike
 from jaxqmc._methods.importance import fit_importance
+from jaxqmc._methods.local_auto import LocalAuto
 from jaxqmc._models.base import Model
-from jaxqmc._models.coarsening import Level
+from jaxqmc._models.coarsening import Groups, Level
 from jaxqmc._models.scheme import Scheme
 from jaxqmc._models.time_steps import TimeSteps, is_built_in
-from jaxqmc._paths.grid import Grid
+from jaxqmc._paths.grid import Grid, latest
 from jaxqmc._pricing.checked import CheckedPayoff
 from jaxqmc._pricing.extension import extensions_of
 from jaxqmc._pricing.plan import Plan
@@ -37,19 +39,26 @@ from jaxqmc.transforms import Transform
 
 # A tolerance multiplies the time steps by at most this.
 _MOST_REFINEMENT = 32
+_FEW_NORMALS = 32
 
 
 class Stepping(NamedTuple):
     """The levels on which the bias of the time steps is measured."""
 
-    own: Level  # the scheme's own steps, in the shape of the others
-    levels: list[Level]
+    own: Level | Groups  # the scheme's own steps, in the shape of the others
+    levels: Sequence[Level | Groups]
     order: float
     extrapolates: bool
     proven: bool  # whether the order is known to hold
 
     @classmethod
-    def of(cls, steps: TimeSteps, scheme: Scheme, auto: bool) -> Self:
+    def of(cls, model: Model, steps: TimeSteps, scheme: Scheme, auto: bool) -> Self:
+        if steps.events is not None:
+            times = scheme.brownian_times()
+            # A date inside a step across a break would see the wrong variance, which the fine steps never do.
+            broken = np.diff(np.searchsorted(np.sort(model._breaks()), latest(times))) > 0
+            groups = Groups.doubling(np.diff(times), broken | (steps.events >= 0))
+            return cls(groups[0], groups, steps.order, False, True)
         own, levels = Level.all_of(steps, scheme.layout)
         # What a basket's bridge leaves on exact paths is small, and of no one order.
         extrapolates = auto and steps.order == 1 and own is levels[0] and scheme.model.steps_per_year is not None
@@ -63,6 +72,7 @@ class Problem(NamedTuple):
     """All that is settled before any point is drawn."""
 
     product: Product
+    model: Model
     grid: Grid
     scheme: Scheme
     pricer: PathPricer
@@ -71,28 +81,29 @@ class Problem(NamedTuple):
     description: str  # what runs
     valid: Array | None  # whether the traced inputs keep their rules
     stepping: Stepping | None = None  # None where the time steps leave no bias
+    refinement: int = 1  # of the time steps
 
     @classmethod
     def of(
         cls, product: Product, model: Model, method: MethodLike, key: AnyArray, pad: bool = False, refinement: int = 1
     ) -> Self:
         """The `Plan` for these arguments, with its fit."""
-        product, grid, scheme, pricer, chosen, name, valid, steps = Plan.of(
+        product, model, grid, scheme, still, pricer, chosen, name, valid, steps = Plan.of(
             product, model, method, key, pad, refinement
         )
-        fit = chosen if isinstance(chosen, Fit) else fitted(chosen, *constant((scheme, pricer)), key)
+        fit = chosen if isinstance(chosen, Fit) else fitted(chosen, still, constant(pricer), key)
         # A second program, which is compiled only where it may be needed.
         if fit.rare is not None and np.any(True if known(fit.rare) is None else fit.rare):
-            fit = _fit_importance(fit, *constant((scheme, pricer)), key)
-        stepping = None if steps.counts is None else Stepping.of(steps, scheme, name == "auto")
+            fit = _fit_importance(fit, still, constant(pricer), key)
+        stepping = None if steps.counts is None else Stepping.of(model, steps, scheme, name == "auto")
         description = fit.describe(name, pricer) + (" + extrapolation" if stepping and stepping.extrapolates else "")
         description += f", {refinement} times the time steps" if refinement > 1 else ""
-        return cls(product, grid, scheme, pricer, fit, name, description, valid, stepping)
+        return cls(product, model, grid, scheme, pricer, fit, name, description, valid, stepping, refinement)
 
     def integrand(self, model: Model | None = None, now: Real | None = None) -> CheckedPayoff:
         """The discounted payoff; under another `model`, or seen from another time, with the same fit."""
         scheme = self.scheme if model is None else self.scheme._replace(model=model)
-        inner, notional, stake = assemble(self.fit, scheme, self.pricer, now)
+        inner, notional, stake = assemble(self.fit, scheme.tabulated(now), self.pricer, now)
         found = self.fit.has_direction
         shown = True if found is None else known(found)
         maybe_flat, flat = (~found, False) if found is not None and shown is None else (None, not shown)
@@ -100,18 +111,26 @@ class Problem(NamedTuple):
         inner = inner._settled()
         return CheckedPayoff(inner, notional, stake, self.valid, maybe_flat, flat, self.pricer.smoothness, *names)
 
-    def on(self, level: Level) -> Self:
-        """The same pricer and fit, with that level's time steps."""
-        return self._replace(scheme=self.scheme._replace(level=level))
+    def on(self, level: Level | Groups, length: int = 1) -> Self:
+        """The same pricer and fit, with that level's time steps, which are `length` times as long as its own."""
+        return self._replace(
+            scheme=self.scheme._replace(level=level), fit=for_steps(self.fit, length / self.refinement)
+        )
 
-    def sampled(self, model: Model | None = None, now: Real | None = None) -> tuple[CheckedPayoff, Levels | None]:
+    def sampled(
+        self, model: Model | None = None, now: Real | None = None, blurred: bool = False
+    ) -> tuple[CheckedPayoff, Levels | None]:
         """`integrand`, in the form that shares a compiled program with the levels of its time steps; and those."""
+
+        def of(problem: Problem) -> CheckedPayoff:
+            integrand = problem.integrand(model, now)
+            return cast(CheckedPayoff, integrand._blurred()) if blurred else integrand
+
         if self.stepping is None:
-            return self.integrand(model, now), None
+            return of(self), None
         own, levels, order, extrapolates, proven = self.stepping
-        integrands = [self.on(level).integrand(model, now) for level in levels]
-        integrand = integrands[0] if own is levels[0] else self.on(own).integrand(model, now)
-        return integrand, Levels(integrands, order, extrapolates, proven)
+        integrands = [of(self.on(level, 2**index)) for index, level in enumerate(levels)]
+        return integrands[0] if own is levels[0] else of(self.on(own)), Levels(integrands, order, extrapolates, proven)
 
     def stages(self, sampling: Sampling, progress: Progress, bias: Array | None) -> Iterator[Stage]:
         """The prices from more and more points, with this `bias` besides that of the time steps."""
@@ -141,10 +160,18 @@ def solve(
             refinement, sampling = 2 * refinement, sampling._replace(paths=estimate.paths, starts_small=False)
 
 
-@set_up_jit
 def fitted(method: Method, scheme: Scheme, pricer: PathPricer, key: AnyArray) -> Fit:
+    """The method's fit. A pilot run through many time steps is worth the compiler's optimisations."""
+    long = scheme.stepping and len(scheme.times) * scheme.motions > _FEW_NORMALS and not isinstance(method, LocalAuto)
+    return (_long_fit if long else _short_fit)(method, scheme, pricer, key)
+
+
+def _fit(method: Method, scheme: Scheme, pricer: PathPricer, key: AnyArray) -> Fit:
     assert callable(method)
     return method(scheme.simulation(), pricer, key)
+
+
+_short_fit, _long_fit = set_up_jit(_fit), loop_jit(_fit)
 
 
 @jax.jit

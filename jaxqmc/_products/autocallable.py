@@ -13,6 +13,8 @@ from jaxqmc._products.base import BuiltIn, Level, Market
 from jaxqmc._products.pricer import PathPricer
 
 _PER_DATE = ("autocall", "coupon", "coupon_barrier")
+# More dates than this are marked by flags, whose number stays the same when a date has passed.
+_FEW_WATCHED = 1
 
 
 class Autocallable(BuiltIn):
@@ -109,8 +111,11 @@ class Autocallable(BuiltIn):
         return rules
 
     def _levels(self) -> list[Level]:
-        today = bool(len(self._watched) and self._watched[0] <= latest(0))
-        return [Level(), *([Level(self.knock_in, 1, True, 1 / as_array(self.initial))] if today else [])]
+        levels = [Level(first=self.times[0])]
+        if len(self._watched):
+            today = bool(self._watched[0] <= latest(0))
+            levels.append(Level(self.knock_in, 1, today, 1 / as_array(self.initial), self._watched[0] or None))
+        return levels
 
     def _pricer(self, market: Market) -> AutocallablePricer:
         grid, assets = market.grid, market.assets
@@ -120,6 +125,7 @@ class Autocallable(BuiltIn):
             )
         coupon_barrier = self.autocall if self.coupon_barrier is None else self.coupon_barrier
         watched = grid.nodes(self._watched)
+        later = watched[watched > 0] if len(watched) <= _FEW_WATCHED else grid.counts(self._watched)[1:] > 0
         return AutocallablePricer(
             grid.nodes(self.times),
             _each(self.autocall, len(self.times)),
@@ -130,7 +136,7 @@ class Autocallable(BuiltIn):
             self.put_strike,
             self.notional,
             self.missed_coupons,
-            watched[watched > 0] if watched.any() else None,
+            later if watched.any() else None,
             self.memory,
             self.knocked_in,
             bool((watched == 0).any()),

@@ -11,7 +11,7 @@ from jax import Array
 from jaxqmc._core.derivatives import KINK
 from jaxqmc._core.numerics import normal_cdf, per_platform, previous, safe_log, smaller
 from jaxqmc._core.pytree import static
-from jaxqmc._core.running import running_maximum, running_sum
+from jaxqmc._core.running import highest, running_maximum, running_sum
 from jaxqmc._core.types import AnyArray, Real
 from jaxqmc._integration.exponentials import bounded, linear_root
 from jaxqmc._integration.interval import FAR, WHOLE_LINE, Interval
@@ -41,7 +41,7 @@ class AutocallablePricer(LinePricer):
     put_strike: Real
     face: Real
     missed: Real
-    knock_in_nodes: AnyArray | None  # those after today, if any
+    knock_in_nodes: AnyArray | None  # those after today, if any; or if they are many, a flag for each step
     memory: bool = static()
     knocked_in: bool = static()
     watched_today: bool = static()
@@ -81,8 +81,17 @@ class AutocallablePricer(LinePricer):
             return uncalled
         depth = jnp.full_like(uncalled, -FAR)
         if self.knock_in is not None and self.knock_in_nodes is not None:
-            depth = self.shortfalls(paths, self.knock_in, self.knock_in_nodes, slope).max(axis=0)
+            depth = self._depth(paths, self.knock_in, self.knock_in_nodes, slope)
         return smaller(uncalled, jnp.where(self.knocks_in_today(paths.today), FAR, depth))
+
+    def _depth(self, paths: Paths, level: Real, watched: AnyArray, slope: Array | None) -> Array:
+        """The greatest shortfall on the `watched` nodes."""
+        if watched.dtype != bool:
+            return self.shortfalls(paths, level, watched, slope).max(axis=0)
+        gaps = safe_log(level * self.initial / paths.today)[None, :, None] - paths.returns
+        each = jnp.where(watched[:, None, None], gaps if slope is None else linear_root(gaps, slope), -FAR)
+        depth = highest(each).max(axis=0)
+        return depth if slope is None else bounded(depth)
 
     def knocks_in_today(self, spot: Array) -> Array | bool:
         return self.watched_today and self.knock_in is not None and jnp.any(spot / self.initial < self.knock_in)
@@ -113,6 +122,10 @@ class AutocallablePricer(LinePricer):
     @property
     def width(self) -> int:
         return max(len(self.nodes) ** 2 if self.memory else 0, len(self.initial) ** 2)
+
+    @property
+    def main_nodes(self) -> AnyArray:
+        return self.nodes
 
     def notional(self, spot: Array) -> Array:
         return 4 * jnp.abs(self.face)

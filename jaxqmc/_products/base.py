@@ -45,6 +45,7 @@ class Level(Node):
     side: int = static(default=0)
     today: bool = static(default=False)
     scales: RealLike | None = None  # if given, each spot times its scale meets the level, and not the basket
+    first: Real | None = None  # the first time at which it is watched, by default the grid's first after today
 
 
 class Product(Node):

@@ -44,11 +44,12 @@ def members_of(products: Sequence[Product], market: Market) -> list[Member]:
     # Members that end together are alike on the whole grid, which a barrier around them may need.
     nodes = [_own_nodes(product, grid) if len(set(ends)) > 1 else None for product in products]
     # Like numbers of dates are padded to one, by steps of length 0.
-    lengths = {round_up(len(own) - 1): len(own) for own in sorted((x for x in nodes if x is not None), key=len)}
+    lengths = {round_up(len(own) - 1): _lasting(own) for own in sorted((x for x in nodes if x is not None), key=len)}
     members = []
     for index, (product, own, end) in enumerate(zip(products, nodes, ends, strict=True)):
         if own is None:
-            own_grid = grid.until(product.maturity)
+            # One that lasts to the end keeps the grid's padding.
+            own_grid, end = (grid, grid.steps) if end == grid.last > 0 else (grid.until(product.maturity), end)
         else:
             last = len(own) - 1 if end else 0
             own = np.pad(own, (0, lengths[round_up(len(own) - 1)] - len(own)), mode="edge")
@@ -63,6 +64,12 @@ def members_of(products: Sequence[Product], market: Market) -> list[Member]:
         size = max(rows * market.assets, pricer.width)
         members.append(Member(pricer, own, whole, size, (structure, kinds, own_grid.steps, whole, alone)))
     return members
+
+
+def _lasting(nodes: np.ndarray) -> int:
+    """At least as many nodes. If they are many, the number stays the same when a few have passed."""
+    steps = len(nodes) - 1
+    return 1 + steps + (0 if steps <= 12 else -steps % (8 if steps <= 64 else 32))
 
 
 def _watches_every_step(product: Product) -> bool:

@@ -66,6 +66,11 @@ class PathPricer(Node):
         """How many numbers it needs for one path, where that can exceed the path itself."""
         return 0
 
+    @property
+    def main_nodes(self) -> AnyArray | None:
+        """The nodes after today on which most of its value hangs, if those are few."""
+        return None
+
     def notional(self, spot: Array) -> Array | None:
         """The size of the terms in its value, for the rounding error: 0 if nothing is random, None if unknown."""
         return None

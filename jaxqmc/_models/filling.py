@@ -1,0 +1,149 @@
+"""Dates that are closer together than a local volatility's steps need be. The spots on them are filled in.
+
+A step moves a log-spot by ``slope * w + curvature * w**2`` and a drift, where w is its Brownian motion's move over the
+root of the step's length. The same formula holds part of the way, where a Brownian bridge gives w. So a daily date
+costs a normal and a few products, and the model steps about once a week. The error vanishes with the steps, and is
+measured with theirs: a coarser level merges steps, and fills the same Brownian path in.
+
+Every step has the same number of nodes, so that all this works on whole arrays. Spare nodes repeat the step's end.
+"""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._core.derivatives import constant
+from jaxqmc._core.numerics import contract, previous, safe_divide, safe_sqrt
+from jaxqmc._core.types import PyTree
+from jaxqmc._models.base import Model
+from jaxqmc._models.coarsening import Groups
+from jaxqmc._models.logarithm import log_of_ratio
+from jaxqmc._models.simulation import Simulation, rates
+from jaxqmc._models.stepping import NO_LENGTH, SteppingLayout, SteppingSimulation, spoiled
+from jaxqmc._paths.block import Paths
+
+# Up to this many assets, one product both correlates the normals and makes the bridges.
+_FEW_ASSETS = 6
+
+
+def group_spans(times: Array, groups: Groups) -> tuple[Array, Array]:
+    """For each step, when its group starts and how long that lasts. `times` is the grid."""
+    ends = _with_today_passed(times)[:: (len(times) - 1) // len(groups.first)]
+    return ends[groups.first], ends[groups.last + 1] - ends[groups.first]
+
+
+def _with_today_passed(times: Array) -> Array:
+    """As time passes, an event of today stays today's."""
+    return jnp.where(times > 0, times, times[0])
+
+
+class FilledSimulation(Simulation):
+    """Its Brownian increments are those of the model's steps. The bridges take the other normals.
+
+    Each step of a group works out the whole group's move, which the last one keeps. So all levels share one program.
+    """
+
+    steps: SteppingSimulation
+    groups: Groups
+    passed: Array  # (steps, nodes of one): the share of its step that has passed at each
+    bridges: Array  # (steps, nodes of one, those less 1): from normals to the bridge, on the group's scale
+
+    @classmethod
+    def of(cls, model: Model, times: Array, layout: SteppingLayout, groups: Groups, tables: PyTree) -> Self:
+        (starts, spans), times, count = group_spans(times, groups), _with_today_passed(times), len(groups.first)
+        spot, carry, discounts = rates(model, times)
+        totals = groups.gathered(carry.reshape(count, -1, len(spot)).sum(axis=1)[:, :, None])[groups.first, :, 0]
+        keeps = layout.moves & (groups.last == np.arange(count, dtype=np.int32))
+        timing = starts, jnp.where(layout.moves, spans, NO_LENGTH), totals
+        steps = SteppingSimulation.timed(model, layout._replace(moves=keeps), *timing, discounts, tables)
+
+        nodes = times[1:].reshape(count, -1)
+        before = jnp.append(times[0], nodes[:-1, -1])[:, None]
+        passed = jnp.where(nodes < nodes[:, -1:], safe_divide(nodes - before, nodes[:, -1:] - before), 1)
+        # Theta changes the first step's length, and so its share.
+        share = safe_divide(nodes[:, -1:] - before, spans[:, None], 1)[:, :, None]
+        bridges = safe_sqrt(share) * _bridges(passed)
+        return cls(spot, carry, discounts, steps, groups._replace(share=share), passed, bridges)
+
+    @property
+    def size(self) -> int:
+        return self.steps.size
+
+    @property
+    def conditioning(self) -> int:
+        return self.size * self.bridges.shape[-1]
+
+    @property
+    def smoothness(self) -> int:
+        return self.steps.smoothness
+
+    @property
+    def correlation_factor(self) -> Array | None:
+        return self.steps.factor
+
+    def deviations(self) -> Array:
+        shares = jnp.diff(self.passed, prepend=0.0) * self.groups.share[:, 0]
+        by_node = safe_sqrt(shares)[:, :, None] * self.steps.deviations()[self.groups.last][:, None]
+        return by_node.reshape(self.carry.shape)
+
+    def paths(self, normals: Array, conditioning: Array) -> Paths:
+        """The paths may be a multiple of the columns of `conditioning`, which then repeat."""
+        return self._filled(normals, self._noise(conditioning))
+
+    def along(self, conditioning: Array, slope: Array) -> Callable[[Array, Array], Paths]:
+        base, slope = self._noise(conditioning), self._noise(slope)
+        return lambda normals, x: self._filled(normals, base + slope * x[None, None, None])
+
+    def _noise(self, normals: Array) -> Array:
+        """The correlated bridges: ``(steps, nodes of one, assets, paths)``. The normals may be in single precision."""
+        (count, nodes, _), assets, paths = self.bridges.shape, len(self.spot), normals.shape[-1]
+        factor = jnp.ones((1, 1)) if self.steps.factor is None else self.steps.factor
+        bridges, factor = self.bridges.astype(normals.dtype), factor.astype(normals.dtype)
+        if assets <= _FEW_ASSETS:
+            bridges = (bridges[:, :, None, :, None] * factor[None, None, :, None]).reshape(count, nodes * assets, -1)
+        else:
+            normals = contract(
+                "kab,kbp->kap", jnp.tile(factor, (count * (nodes - 1), 1, 1)), normals.reshape(-1, assets, paths)
+            )
+        noise = contract("kij,kjp->kip", bridges, normals.reshape(count, bridges.shape[-1], -1))
+        return noise.reshape(count, nodes, assets, paths).astype(self.bridges.dtype)
+
+    def _filled(self, normals: Array, noise: Array) -> Paths:
+        groups, steps = self.groups, self.steps
+        moves = jnp.sqrt(groups.share) * normals.reshape(len(groups.first), len(self.spot), -1)
+        earlier = groups.earlier(moves)
+        earlier, moves, whole = map(steps.shocks, (earlier, moves, earlier + moves + groups.later(moves)))
+        states, reached, _, move = steps.walk(whole)
+        assert move is not None
+        spots = jnp.asarray(states.spot)[1:].reshape(whole.shape)
+        after, end = (log_of_ratio(x.reshape(whole.shape) / self.spot[None, :, None]) for x in (spots, reached))
+        drift = end - previous(after) - whole * (move.slope + move.curvature * whole)
+
+        # XLA would work these out again for each node, but it never repeats a division. This one is by 1.
+        one, columns = constant(self.passed[0, -1]), noise.shape[-1]
+        start, after, drift, slope, curvature, earlier, moves = (
+            row.reshape(len(row), 1, len(self.spot), -1, columns)
+            for row in (previous(after) / one, after / one, drift / one, move.slope, move.curvature, earlier, moves)
+        )
+        passed, share = self.passed[:, :, None, None, None], groups.share[:, None, None]
+        elapsed = groups.earlier(groups.share)[:, None, None] + share * passed
+        w = earlier + passed * moves + noise[:, :, :, None]
+        ends = ~groups.follows[0][:, None, None] & (passed == 1)
+        returns = jnp.where(ends, after, start + elapsed * drift + w * (slope + curvature * w))
+        discounts = spoiled(self.discounts[:, None], spots[-1])
+        return Paths(self.spot, returns.reshape(*self.carry.shape, -1), discounts, correlation=steps.correlation)
+
+
+def _bridges(passed: Array) -> Array:
+    """For each step, the matrix that makes a standard Brownian bridge at these shares of it, of which the last is 1.
+
+    The bridge over the share that is left is a sum of independent terms, one for each node.
+    """
+    left = 1 - passed
+    left_before = jnp.pad(left[:, :-2], ((0, 0), (1, 0)), constant_values=1)
+    terms = safe_sqrt(safe_divide(left_before - left[:, :-1], left_before * left[:, :-1]))
+    count = passed.shape[1]
+    return left[:, :, None] * terms[:, None] * np.tri(count, count - 1, dtype=passed.dtype)[None]

@@ -1,0 +1,58 @@
+"""The coefficients of a local volatility's step, worked out once at nodes of the spot, and read by every path."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._models.local_scheme import Move, Slice
+from jaxqmc._paths.path import Step
+
+# A step's table has these many nodes, of which about half lie within this many standard deviations of the forward.
+_NODES, _REACH = 192, 3.0
+
+
+class TableSlice(Slice):
+    """The coefficients of a step at nodes of the spot's risky part over its forward, linear in between."""
+
+    risky: Array
+    floor: Array | None
+    width: Array
+    table: Array  # (nodes - 1, 4): slope and curvature at each node, and their rise to the next
+
+    def move(self, spot: Array, step: Step) -> Move:
+        free = spot if self.floor is None else jnp.maximum(spot - self.floor, 0)
+        row, share = find(self.table, free / self.risky, self.width)
+        # As a sum, the look-up gets a kernel of its own, and the rest of the step then vectorises.
+        weights = jnp.where(np.array([[[True], [False]]]), 1, share[:, None, None])
+        slope, curvature = jnp.sum(row.reshape(-1, 2, 2) * weights, axis=1).T
+        return Move(slope, curvature, 0.0 if self.floor is None else self.floor)
+
+
+def table_width(variance: Array) -> Array:
+    """For a log-spot of this variance."""
+    return _REACH / 2 * jnp.sqrt(variance)
+
+
+def table_nodes(width: Array) -> Array:
+    """The log-moneyness of a table's nodes. The two at 0 and at infinity are taken a little inwards."""
+    even = jnp.asarray(np.linspace(-1, 1, _NODES), width.dtype)
+    return 2 * jnp.arctanh(jnp.clip(width * even / (1 + width - abs(even)), -0.999, 0.999))
+
+
+def bends(values: Array) -> Array:
+    """The second differences along the first axis. The two outermost nodes at each end are too far apart for one."""
+    return jnp.pad(jnp.diff(values[1:-1], 2, axis=0), [(2, 2)] + [(0, 0)] * (values.ndim - 1))
+
+
+def tabulate(move: Move) -> Array:
+    """A chord lies above a convex curve by a twelfth of its second difference on average, which is taken off."""
+    values = jnp.stack([move.slope, move.curvature], axis=1)
+    values -= jnp.clip(bends(values) / 12, -abs(values) / 8, abs(values) / 8)
+    return jnp.concatenate([values[:-1], jnp.diff(values, axis=0)], axis=1)
+
+
+def find(table: Array, ratio: Array, width: Array) -> tuple[Array, Array]:
+    """The row for this ratio to the forward, and the share of the way to the next. One division finds the place."""
+    place = (1 + (1 + width) * (ratio - 1) / (abs(ratio - 1) + width * (ratio + 1))) * ((_NODES - 1) / 2)
+    cell = jnp.clip(place.astype(np.int32), 0, _NODES - 2)
+    return table.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False), place - cell.astype(place.dtype)
