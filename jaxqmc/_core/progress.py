@@ -2,6 +2,7 @@
 
 import importlib.util
 import sys
+import threading
 import time
 from typing import TYPE_CHECKING, Self
 
@@ -11,6 +12,7 @@ if TYPE_CHECKING:
 _DELAY = 1.0  # seconds before anything shows, so that short runs stay silent
 _REDRAW_INTERVAL = 0.1
 _LOG_INTERVAL = 5.0
+_TICK = 0.5
 
 
 def _interactive() -> bool:
@@ -33,12 +35,29 @@ class Progress:
         self._start = time.monotonic()
         self._due = self._start + _DELAY
         self._bar: tqdm | None = None
+        self._last: tuple[float, str] = 0.0, "compiling"
+        self._lock, self._ended = threading.RLock(), threading.Event()
+        self._ticker: threading.Thread | None = None
 
     def __enter__(self) -> Self:
+        if self._enabled:
+            self._ticker = threading.Thread(target=self._tick, name="jaxqmc progress", daemon=True)
+            self._ticker.start()
         return self
+
+    def _tick(self) -> None:
+        """Nothing reports while a program compiles, so this keeps the clock running."""
+        while not self._ended.wait(_TICK):
+            with self._lock:
+                self._draw(*self._last)
 
     def update(self, done: float, note: str = "") -> None:
         """Report the work done so far, out of `total`. It may go down, as when a tolerance doubles the work."""
+        with self._lock:
+            self._last = done, note
+            self._draw(done, note)
+
+    def _draw(self, done: float, note: str) -> None:
         if not self._enabled or (now := time.monotonic()) < self._due:
             return
         layout = "{desc} {n:,.0f} [{elapsed}{postfix}]"
@@ -61,6 +80,9 @@ class Progress:
         self._due = now + _REDRAW_INTERVAL
 
     def __exit__(self, *exception: object) -> None:
+        self._ended.set()
+        if self._ticker is not None:
+            self._ticker.join()
         if self._bar is not None:
             self._bar.n = self.total or 0  # A widget that is closed short of its total stays on screen, in red.
             self._bar.close()

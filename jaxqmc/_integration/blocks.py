@@ -32,6 +32,11 @@ class Job(Node):
     gradients: tuple[int, ...] = static(default=())
 
     @property
+    def least_block(self) -> int:
+        """As for the integrand. A search has large arrays of its own, and few lines."""
+        return self.integrand._least_block // (1 if self.jumps is None else 2)
+
+    @property
     def dimension(self) -> int:
         return self.integrand.dimension + (self.jumps is not None)
 

@@ -95,9 +95,7 @@ def _traced_means(job: Job, seeds: Seeds, extent: Extent, mapped: bool) -> list[
     devices = devices if all(mesh.empty for mesh in meshes) else devices[:1]
 
     def means(cpu: bool, job: Job, seeds: Seeds) -> list[Array]:
-        layout = lay_out(
-            cpu, job.integrand._width, stop - start, replicates, devices, block, job.integrand._least_block
-        )
+        layout = lay_out(cpu, job.integrand._width, stop - start, replicates, devices, block, job.least_block)
         if cpu and len(devices) == 1 and not (block or mapped):
             layout = layout._replace(block=for_xla_threads(layout.block, job.integrand._width))
         layout = layout._replace(block=min(layout.block, stop - start))
@@ -128,7 +126,7 @@ def host_means(job: Job, extent: Extent, report: Callable[[float], None]) -> lis
 def _host_means(job: Job, extent: Extent, report: Callable[[float], None]) -> list[np.ndarray]:
     start, stop, replicates, devices, block = extent
     cpu, width = devices[0].platform == "cpu", job.integrand._width
-    layout = lay_out(cpu, width, stop - start, replicates, devices, block, job.integrand._least_block)
+    layout = lay_out(cpu, width, stop - start, replicates, devices, block, job.least_block)
     layout = layout._replace(turns=_CPU_TURNS if cpu else 1)
     large = max(stop - start, layout.block) * replicates * width >= _THREADED_NUMBERS
     threads = cores() if cpu and len(devices) == 1 and large else 1

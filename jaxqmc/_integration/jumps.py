@@ -102,7 +102,7 @@ class JumpTerms(Node):
 
     def lines(self, paths: int) -> int:
         """How many lines give the derivative of the mean over so many paths."""
-        return max(paths // self.paths_per_line, min(paths, _FEWEST_LINES))
+        return max(paths // self.paths_per_line, min(paths, _FEWEST_LINES // self.paths_per_line))
 
     def __call__(self, integrand: Integrand, draws: Draws) -> Array:
         """Numbers ``(*shape, lines)`` whose derivative in the integrand's leaves estimates that of its mean.

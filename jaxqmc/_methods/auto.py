@@ -12,12 +12,14 @@ from jaxqmc._core.numerics import safe_divide, safe_sqrt, unit_vector
 from jaxqmc._core.pytree import Node, static
 from jaxqmc._core.running import running_sum
 from jaxqmc._core.types import AnyArray
+from jaxqmc._integration.boundaries import PILOT_KEY
 from jaxqmc._integration.compression import FEWEST_TERMS, Compression
 from jaxqmc._integration.integrand import Integrand
 from jaxqmc._integration.interval import FAR
 from jaxqmc._methods.base import DiscountedPayoff, Fit
 from jaxqmc._methods.components import asset_components, by_importance, time_components
-from jaxqmc._methods.controls import Control, FixedThreshold, mean_line
+from jaxqmc._methods.control_base import Control, mean_line
+from jaxqmc._methods.controls import FixedThreshold
 from jaxqmc._methods.direction import monotone_direction, pilot_direction
 from jaxqmc._methods.mirrored import Mirroring
 from jaxqmc._methods.rarity import seldom_pays
@@ -33,8 +35,6 @@ from jaxqmc._products.pricer import LinePricer, PathPricer, is_exact, on_line
 _FEW_COMPONENTS, _MANY_COMPONENTS = 16, 32
 # How much wider the normals of the components are drawn in all, shared out by their variances.
 _WIDENING = 0.9
-# The pilot run decides whether a payoff is rare. Its points are fixed, so that the key does not change the method.
-_PILOT_KEY = np.array([0x6A61_7871, 0x6D63], np.uint32)
 
 
 class Auto(Node):
@@ -64,8 +64,8 @@ class Auto(Node):
         components, variances = self._components(simulation, exposure)
         if gaussian is None or exposure is None:
             payoff = DiscountedPayoff(simulation, pricer)
-            direction, if_rare = pilot_direction(payoff, components[:, 0], _PILOT_KEY)
-            strata = fit_strata(Rotated.along(payoff, components, direction), _PILOT_KEY)
+            direction, if_rare = pilot_direction(payoff, components[:, 0], PILOT_KEY)
+            strata = fit_strata(Rotated.along(payoff, components, direction), PILOT_KEY)
             direction = jnp.where(strata.unused, if_rare, direction)
             return AutoFit(components, direction, strata=strata, rare=strata.unused)
         if (capable := on_line(pricer)) is None:
@@ -80,7 +80,8 @@ class Auto(Node):
         deviations = jnp.where(deviations.any(), deviations, jnp.sqrt(self.lengths)[:, None])
         direction, found = monotone_direction(gaussian, deviations, exposure, jnp.asarray(capable.signs()))
         rare = seldom_pays(gaussian, pricer, direction)
-        return AutoFit(components, direction, True, found, widths, self.control, rare=rare)
+        fitted = None if self.control is None else self.control.fit(gaussian, pricer)
+        return AutoFit(components, direction, True, found, widths, self.control, rare=rare, fitted=fitted)
 
     def _components(self, simulation: Simulation, exposure: Array | None) -> tuple[Array, Array]:
         """The path's leading components as orthonormal columns ``(size, count)``, and about their variances."""
@@ -118,6 +119,7 @@ class AutoFit(Fit):
     control: type[Control] | None = static(default=None)
     strata: Strata | None = None
     rare: Array | None = None
+    fitted: Array | None = None  # what the control has learned
 
     def describe(self, name: str, pricer: PathPricer) -> str:
         found = True if self.has_direction is None else known(self.has_direction)
@@ -140,7 +142,7 @@ class AutoFit(Fit):
             return rotated
         if simulation.conditioning:
             # The slope differs from path to path, so a control gets the direction in its place.
-            control = None if self.control is None else self.control.of(simulation, pricer, self.direction)
+            control = None if self.control is None else self.control.of(simulation, pricer, self.direction, self.fitted)
             return Preintegrated(payoff, rotated.components, self.direction, control=control)
         moments = simulation.increments.moments(jnp.zeros((0, 1)))
         slope = running_sum(simulation.shocks(moments, self.direction[:, None]))

@@ -2,14 +2,26 @@
 
 from typing import ClassVar, Self
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._core.pytree import Node
 from jaxqmc._core.types import Real
 from jaxqmc._models.gaussian import GaussianSimulation
 from jaxqmc._models.scheme import Scheme
+from jaxqmc._paths.block import Paths
 from jaxqmc._paths.line import Line
 from jaxqmc._products.pricer import PathPricer
+
+
+def mean_line(simulation: GaussianSimulation, slope: Array) -> Line:
+    """The one line on which each spot is its mean given x."""
+    return bare_line(simulation, jnp.cumsum(simulation.carry, axis=0)[:, :, None] - 0.5 * slope**2, slope)
+
+
+def bare_line(simulation: GaussianSimulation, returns: Array, slope: Array) -> Line:
+    """A line of paths that have nothing but these returns."""
+    return Line(Paths(simulation.spot, returns, simulation.discounts[:, None]), slope)
 
 
 class Control(Node):
@@ -26,8 +38,13 @@ class Control(Node):
         """Whether its mean is right for this pricer, and it is likely to help."""
         raise NotImplementedError
 
+    @staticmethod
+    def fit(simulation: GaussianSimulation, pricer: PathPricer) -> Array | None:
+        """What it learns before pricing, if anything."""
+        return None
+
     @classmethod
-    def of(cls, simulation: GaussianSimulation, pricer: PathPricer, slope: Array) -> Self:
+    def of(cls, simulation: GaussianSimulation, pricer: PathPricer, slope: Array, fitted: Array | None = None) -> Self:
         """The control with its mean. Only a lognormal model has a `slope` that holds for all paths."""
         raise NotImplementedError
 

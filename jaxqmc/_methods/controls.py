@@ -9,11 +9,11 @@ from jax import Array
 from jaxqmc._core.numerics import previous, safe_divide, safe_log, safe_sqrt
 from jaxqmc._integration.exponentials import bounded
 from jaxqmc._integration.interval import FAR, Interval, beyond
-from jaxqmc._methods.control_base import Control
+from jaxqmc._methods.control_base import Control, bare_line, mean_line
+from jaxqmc._methods.forward_control import Forward
 from jaxqmc._methods.geometric_control import GeometricAverage
 from jaxqmc._models.gaussian import GaussianSimulation
 from jaxqmc._models.scheme import Scheme, is_lognormal
-from jaxqmc._paths.block import Paths
 from jaxqmc._paths.line import Line
 from jaxqmc._products.cash import CashPricer
 from jaxqmc._products.discrete_barrier import BarrierPricer
@@ -31,17 +31,8 @@ _LARGEST_EXPONENT = 15.0
 
 def choose_control(scheme: Scheme, pricer: PathPricer) -> type[Control] | None:
     """The first control that applies, if any."""
-    controls = (FixedThreshold, ShiftedBarrier) if is_lognormal(scheme.model) else (GeometricAverage,)
+    controls = (FixedThreshold, ShiftedBarrier) if is_lognormal(scheme.model) else (GeometricAverage, Forward)
     return next((control for control in controls if control.applies(scheme, pricer)), None)
-
-
-def mean_line(simulation: GaussianSimulation, slope: Array) -> Line:
-    """The one line on which each spot is its mean given x."""
-    return _line(simulation, jnp.cumsum(simulation.carry, axis=0)[:, :, None] - 0.5 * slope**2, slope)
-
-
-def _line(simulation: GaussianSimulation, returns: Array, slope: Array) -> Line:
-    return Line(Paths(simulation.spot, returns, simulation.discounts[:, None]), slope)
 
 
 class FixedThreshold(Control):
@@ -63,7 +54,7 @@ class FixedThreshold(Control):
         return pricer.quantity.linear and pricer.cash is None and not one_term
 
     @classmethod
-    def of(cls, simulation: GaussianSimulation, pricer: PathPricer, slope: Array) -> Self:
+    def of(cls, simulation: GaussianSimulation, pricer: PathPricer, slope: Array, fitted: Array | None = None) -> Self:
         assert isinstance(pricer, OptionPricer)
         line = mean_line(simulation, slope)
         threshold = pricer.sums(line).root()
@@ -103,7 +94,7 @@ class ShiftedBarrier(Control):
         return bool(final and dense and not scheme.model._curves())
 
     @classmethod
-    def of(cls, simulation: GaussianSimulation, pricer: PathPricer, slope: Array) -> Self:
+    def of(cls, simulation: GaussianSimulation, pricer: PathPricer, slope: Array, fitted: Array | None = None) -> Self:
         assert isinstance(pricer, BarrierPricer)
         ((side, level),) = pricer.levels
         variance = jnp.sum(simulation.deviations() ** 2)
@@ -118,7 +109,7 @@ class ShiftedBarrier(Control):
         def final(centre: Array) -> tuple[Line, Interval]:
             """A normal final log-return, and the x for which it is short of the level."""
             end = ((side * distance - centre) / deviation)[None]
-            return _line(simulation, centre[None, None, None], deviation[None, None, None]), beyond(-side, end)
+            return bare_line(simulation, centre[None, None, None], deviation[None, None, None]), beyond(-side, end)
 
         # Paths that end short of the level after touching it mirror those that start at twice the distance.
         mirrored = jnp.exp(exponent) * line_mean(pricer.underlying, *final(drift + 2 * side * distance))

@@ -47,7 +47,7 @@ class GeometricAverage(Control):
         return isinstance(average, Arithmetic) and average.basket.single and not average.floating
 
     @classmethod
-    def of(cls, simulation: GaussianSimulation, pricer: PathPricer, slope: Array) -> Self:
+    def of(cls, simulation: GaussianSimulation, pricer: PathPricer, slope: Array, fitted: Array | None = None) -> Self:
         assert isinstance(pricer, OptionPricer) and isinstance(pricer.quantity, Arithmetic)
         average = pricer.quantity
         spot, shares = simulation.spot[0], jnp.asarray(average.shares)

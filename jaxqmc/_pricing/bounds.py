@@ -86,7 +86,8 @@ def bounds(
         raise TypeError(f"product must have an exercise right, as a Bermudan has, got {show(product)}. Use price")
     with compiled(), on_mesh_of((product, model)):
         sampling = Sampling.of(**keywords)
-        problem = Problem.of(product, model, method, sampling.key)
+        with Progress("jaxqmc bounds", 1, sampling.progress):
+            problem = Problem.of(product, model, method, sampling.key)
         rights = rights_in(problem.pricer)
         lower = upper = _value(problem, sampling, -1)
         if any(pricer.right.mixture is not None for pricer, _ in rights):

@@ -27,9 +27,9 @@ def convergence(
     sampling = Sampling.of(**keywords)
     if sampling.tolerance is not None:
         raise ValueError(f"tolerance must be None, since paths sets the length of the run, got {sampling.tolerance}")
-    problem = Problem.of(product, model, method, sampling.key)
     estimates = []
     with Progress("jaxqmc", 1, sampling.progress) as progress:
+        problem = Problem.of(product, model, method, sampling.key)
         first = sampling._replace(paths=min(2, sampling.paths))
         for estimate, *_ in problem.stages(first, progress, problem.own_bias(sampling)):
             estimates.append(estimate)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxqmc._core.checks import show
 from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.debugging import compiled
+from jaxqmc._core.progress import Progress
 from jaxqmc._core.pytree import Node, static
 from jaxqmc._core.types import AnyArray, Key
 from jaxqmc._integration.estimate import Estimate, is_printable, with_error
@@ -83,7 +84,8 @@ def exercise_policy(product: Right, model: Model, *, paths: int | None = None, k
     """
     if paths is not None and (paths := as_paths("paths", paths)) < FEWEST_PATHS:
         raise ValueError(f"paths must be at least {FEWEST_PATHS} to fit a policy, got {paths}")
-    problem, _, policy = fitted_right(product, model, as_key(key), paths, keep=False)
+    with Progress("jaxqmc policy", 1):
+        problem, _, policy = fitted_right(product, model, as_key(key), paths, keep=False)
     valid = problem.valid
     return policy if valid is None else jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), policy)
 
@@ -103,7 +105,8 @@ def exercise_probabilities(product: Right, model: Model, **keywords: Unpack[Samp
     """
     with compiled(), on_mesh_of((product, model)):
         sampling = Sampling.of(**keywords)
-        problem, pricer, policy = fitted_right(product, model, sampling.key)
+        with Progress("jaxqmc policy", 1, sampling.progress):
+            problem, pricer, policy = fitted_right(product, model, sampling.key)
         integrand = Exercises(_payoff(problem.fit, problem.scheme, pricer), problem.valid)
         return ExerciseProbabilities(policy.times, integrate(integrand, sampling, "bridge + exercise policy"))
 
