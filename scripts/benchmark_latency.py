@@ -7,13 +7,10 @@ paper's Asian in float64, with default arguments, unless a row says otherwise.
 """
 
 import argparse
-import compileall
 import functools
-import io
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from collections.abc import Iterator
@@ -22,6 +19,7 @@ from pathlib import Path
 from benchmark import table
 from benchmark_books import ROOT, seconds, write_book
 from benchmark_processes import measure
+from environments import unpack_release
 from paper_problems import PROBLEMS
 
 Times = Iterator[dict[str, float]]
@@ -94,12 +92,7 @@ def main() -> None:
     options = parser.parse_args()
     best: dict[str, list[float]] = {}
     with tempfile.TemporaryDirectory() as release:
-        archive = subprocess.check_output(["git", "archive", options.release, "jaxqmc"], cwd=ROOT)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(release, filter="data")
-        trees = [Path(release), ROOT]
-        for tree in trees:  # as an installation would
-            compileall.compile_dir(tree / "jaxqmc", quiet=1)
+        trees = [unpack_release(options.release, Path(release)), ROOT]
         for name in options.only:
             for tree in trees * (1 if name == "books" else options.rounds):
                 with tempfile.TemporaryDirectory() as scratch:

@@ -38,8 +38,17 @@ def count_kernels(text: str) -> tuple[int, int]:
     return sum(map(len, kernels)), sum(map(len, in_loop))
 
 
+def most_in_a_step(text: str) -> int:
+    """The most kernels in one turn of a loop inside a block, such as the loop over time."""
+    bodies = {re.findall(r"^(%[\w.\-]+) \(", body, re.M)[-1]: body for body in text.split("\n}\n") if "\n%" in body}
+    loops = re.findall(r" while\(.*body=(%[\w.\-]+).*/checkpoint/", text)
+    return max((len(re.findall(r" (?:fusion|custom-call)\(", bodies[name])) for name in loops), default=0)
+
+
 def others() -> dict[str, tuple[object, object]]:
     """Trades that hold every other product and model between them."""
+    import desk_trades
+
     import jaxqmc as jq
 
     months, call, put = jq.schedule(1, 12), jq.European(100, 1), jq.European(100, 1, "put")
@@ -57,6 +66,7 @@ def others() -> dict[str, tuple[object, object]]:
         "cancellable": (jq.Cancellable(note, months[:-1], 1), two),
         "cash dividends": (asian, jq.BlackScholes(100, 0.04, 0.2, cash_dividends=jq.Dividends([0.5], [2]))),
         "local volatility": (asian, jq.LocalVolatility(100, 0.04, quotes)),
+        "desk note": desk_trades.note(),
         "Heston barrier": (jq.Barrier(call, "out", lower=90, continuous=True), jq.Heston(100, 0.04, *variance)),
         "Merton": (asian, jq.Merton(100, 0.04, 0.2, *jumps)),
         "Bates": (asian, jq.Bates(100, 0.04, *variance, *jumps)),
@@ -94,8 +104,8 @@ def main() -> None:
         return jq.expect(f, f.dimension, paths=2**14).value
 
     device = topologies.get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1").devices[0]
-    print("| trade | program | kernels | in the sampling loop | scratch, MiB | tracing, s | compiling, s |")
-    print("|---" * 7 + "|")
+    print("| trade | program | kernels | in the sampling loop | in a step | scratch, MiB | tracing, s | compiling, s |")
+    print("|---" * 8 + "|")
     trades = {name: problem.build() for name, problem in PROBLEMS.items()} | (others() if options.all else {})
     for name, (product, model) in trades.items():
         if not any(word in name for word in options.only):
@@ -109,12 +119,15 @@ def main() -> None:
             # A plain call sets up first, and then compiles only the branches that its numbers take.
             plain = mean, jq.integrand(product, model, options.method)
             programs = {"plain call's loop": plain, "price": (value, model)} | programs
+        elif name == "desk note":
+            programs = {"price": (value, model)} | programs
         for label, (function, argument) in programs.items():
             start = time.perf_counter()
             lowered = jax.jit(function).lower(shapes_on(device, argument))
             middle, compiled, end = time.perf_counter(), lowered.compile(), time.perf_counter()
             text, scratch = compiled.as_text(), compiled.memory_analysis().temp_size_in_bytes / 2**20
-            cells = name, label, *count_kernels(text), f"{scratch:,.0f}", f"{middle - start:.0f}", f"{end - middle:.0f}"
+            kernels = *count_kernels(text), most_in_a_step(text)
+            cells = name, label, *kernels, f"{scratch:,.0f}", f"{middle - start:.0f}", f"{end - middle:.0f}"
             print(f"| {' | '.join(map(str, cells))} |", flush=True)
             if options.save:
                 options.save.mkdir(parents=True, exist_ok=True)

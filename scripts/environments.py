@@ -1,8 +1,11 @@
 """Virtual environments for the demo and the checks. This needs nothing but Python."""
 
+import compileall
+import io
 import os
 import subprocess
 import sys
+import tarfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -25,6 +28,16 @@ def environment(folder: Path, *requirements: object, python: str = sys.executabl
         run(python, "-m", "venv", folder)
     install(commands, *requirements)
     return commands
+
+
+def unpack_release(commit: str, folder: Path) -> Path:
+    """Put the package as it was at a commit into a folder. Both it and today's get bytecode, as if installed."""
+    archive = subprocess.check_output(["git", "archive", commit, "jaxqmc"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    for tree in (folder, ROOT):
+        compileall.compile_dir(tree / "jaxqmc", quiet=1)
+    return folder
 
 
 def install(commands: Path, *requirements: object) -> None:

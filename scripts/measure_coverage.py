@@ -6,18 +6,21 @@ The true values come from the tests' oracles: Fourier inversion and finite diffe
 """
 
 import argparse
+import dataclasses
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import desk_trades
 import jax
 import numpy as np
-from scipy import interpolate
+from scipy import interpolate, stats
 
 import jaxqmc as jq
 
-sys.path += [str(Path(__file__).parent.parent / "tests" / folder) for folder in ("", "models", "pricing")]
+sys.path += [str(Path(__file__).parent.parent / "tests" / folder) for folder in ("", "models", "pricing", "smile")]
+import backward
 import finite_differences
 import fourier_prices
 import oracles
@@ -101,6 +104,35 @@ def option_case(model: jq.Model, option: jq.European, greeks: bool = False, **ba
     return Case([f"{name}: {greek}" for greek in GREEKS[: len(slopes)]], np.array(slopes), run)
 
 
+def desk_case(name: str, product: jq.Product, model: jq.Model, truths: np.ndarray) -> Case:
+    """The price and the deltas of `jax.grad`, whose intervals leave out their bias."""
+
+    def run(**keywords: int) -> np.ndarray:
+        def replicates(spot: jax.Array) -> tuple[jax.Array, jq.Estimate]:
+            estimate = jq.price(product, dataclasses.replace(model, spot=spot), **keywords)
+            return estimate.replicate_values, estimate
+
+        deltas, estimate = jax.jacfwd(replicates, has_aux=True)(model.spot)
+        deltas = np.reshape(deltas, (len(deltas), -1))
+        ends = stats.t.interval(0.95, len(deltas) - 1, deltas.mean(axis=0), stats.sem(deltas))
+        return np.column_stack([estimate.interval(), ends])
+
+    return Case([f"{name}: price", *(f"{name}: delta {asset + 1}" for asset in range(len(truths) - 1))], truths, run)
+
+
+def stepped_daily(product: jq.Product, model: jq.Model, step: float = 2.0) -> np.ndarray:
+    """The price and central differences from a step on every date, with no filling and no blur."""
+
+    def value(move: np.ndarray) -> np.ndarray:
+        moved = dataclasses.replace(model, spot=model.spot + move)
+        return np.asarray(jq.price(product, moved, method="bridge", replicates=96, key=1000).replicate_values)
+
+    ups, downs = (np.array([value(sign * step * move) for move in np.eye(len(model.spot))]) for sign in (1, -1))
+    samples = np.vstack([value(0 * model.spot), (ups - downs) / (2 * step)])
+    print("The daily simulation's standard errors:", stats.sem(samples, axis=1), file=sys.stderr)
+    return samples.mean(axis=1)
+
+
 def tolerance_cases() -> Iterator[Case]:
     """Loose tolerances with no other argument, so that runs stop early. Some payoffs are rare."""
     model, months = jq.BlackScholes(100, 0.04, 0.2), jq.schedule(1, 12)
@@ -138,6 +170,10 @@ def cases(group: str) -> Iterator[Case]:
         yield option_case(LOCAL, jq.European(90, 2, "put"))
         yield option_case(LOCAL, call, upper=130)
         yield option_case(LOCAL, jq.European(100, 2, "put"), lower=70)
+    elif group == "weekly":
+        yield desk_case("weekly barrier", *desk_trades.barrier(), backward.knock_out_call(*desk_trades.barrier())[:2])
+    elif group == "note":
+        yield desk_case("note", *desk_trades.note(), stepped_daily(*desk_trades.note()))
     elif group == "tolerance":
         yield from tolerance_cases()
     else:
@@ -147,7 +183,7 @@ def cases(group: str) -> Iterator[Case]:
 
 
 def main() -> None:
-    groups = ["andersen", "barriers", "local", "greeks", "tolerance"]
+    groups = ["andersen", "barriers", "local", "greeks", "weekly", "note", "tolerance"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"of {', '.join(groups)}; by default all")
     parser.add_argument("--seeds", type=int, default=20)
@@ -162,7 +198,7 @@ def main() -> None:
         coverage = measure(case, arguments.seeds, arguments.paths)
         for name, truth, share, width, error in zip(case.names, case.truths, *coverage, strict=True):
             print(
-                f"| {name} | {truth:.4f} | {share:.0%} | {width:.2g} | {error:.2g} | {width / error:.1f} |", flush=True
+                f"| {name} | {truth:.5g} | {share:.0%} | {width:.2g} | {error:.2g} | {width / error:.1f} |", flush=True
             )
 
 

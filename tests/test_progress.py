@@ -72,6 +72,16 @@ def test_a_log_gets_a_plain_line_every_five_seconds(clock, capsys):
     assert capsys.readouterr().err == "work  25%|##5       | [00:02<00:06, a]\nwork  75%|#######5  | [00:09<00:03, c]\n"
 
 
+def test_a_run_that_reports_nothing_still_shows_that_it_is_compiling(clock, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
+    monkeypatch.setattr(progress, "_TICK", 0.01)
+    with Progress("work", 1) as bar:
+        clock.now, deadline = 30, time.monotonic() + 60
+        while "compiling" not in terminal.getvalue() and time.monotonic() < deadline:
+            time.sleep(0.01)
+    assert "compiling" in terminal.getvalue() and not bar._ticker.is_alive()
+
+
 def test_work_without_a_total_is_counted(clock, capsys):
     report(clock, [(2, 1234, "shares")], total=None, enabled=True)
     assert capsys.readouterr().err == "work 1,234 [00:02, shares]\n"

@@ -230,6 +230,9 @@ class Transformed(Wrapped):
 
     transform: Transform
 
+    def _blurred(self) -> None:
+        """A blurred integrand has one more coordinate than the transform."""
+
     def _draws(self, draws: Draws) -> Draws:
         return Draws.of(self.transform._apply(draws.normal(0, self.dimension)))
 

@@ -68,6 +68,7 @@ class Sampling(NamedTuple):
     block_size: int | None
     progress: bool | None
     starts_small: bool  # whether a tolerance may be met with fewer than `paths`
+    jumps: JumpTerms | None = None  # where derivatives look for jumps, if that is settled already
 
     @classmethod
     def of(
@@ -111,6 +112,10 @@ class Sampling(NamedTuple):
         """Where the doubling starts, for an integrand of this smoothness."""
         return min(self.paths, _FIRST_PATHS[smoothness]) if self.starts_small else self.paths
 
+    def with_jumps_of(self, integrand: Integrand) -> Self:
+        """For the derivatives of many integrands that are much like this one. They then share one search plan."""
+        return self._replace(jumps=_fit_jumps(constant(integrand), self.key))
+
     @compiled()
     def means(
         self,
@@ -126,9 +131,8 @@ class Sampling(NamedTuple):
         extent = Extent(
             start, stop, self.replicates, self.devices, self.block_size or (_SHORT_BLOCK if short else None)
         )
-        return integrand._guard(
-            (_differentiable if is_traced(job) else _means)(extent, report, job)[0], pointwise=False
-        )
+        means = _differentiable(extent, report, job, self.jumps) if is_traced(job) else _means(extent, report, job)
+        return integrand._guard(means[0], pointwise=False)
 
 
 def _means(extent: Extent, report: Callable[[float], None], job: Job) -> list[Array]:
@@ -136,27 +140,31 @@ def _means(extent: Extent, report: Callable[[float], None], job: Job) -> list[Ar
 
 
 _fit_jumps = set_up_jit(JumpTerms.fit)
-_differentiable = jax.custom_jvp(_means, nondiff_argnums=(0, 1))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _differentiable(extent: Extent, report: Callable[[float], None], job: Job, jumps: JumpTerms | None) -> list[Array]:
+    return _means(extent, report, job)
 
 
 @functools.partial(_differentiable.defjvp, symbolic_zeros=True)
 def _(
-    extent: Extent, report: Callable[[float], None], primals: tuple[Job], tangents: tuple[Job]
+    extent: Extent, report: Callable[[float], None], primals: tuple[Job, JumpTerms | None], tangents: tuple[Job, object]
 ) -> tuple[list[Array], list[Array]]:
     """One pass gives a scalar's value and whole gradient, on all cores and in constant memory.
 
     An integrand that jumps takes two: the value's, and one for the derivative, which is blurred or seeks the jumps.
     """
-    (job,) = primals
+    job, jumps = primals
     if job.jumps is not None or job.integrand._smoothness != JUMP:
         return _with_derivative(extent, report, job, tangents)
     if (blurred := job.integrand._blurred()) is not None:
         other, paths = job._replace(integrand=blurred), blurred_paths(blurred, extent.stop - extent.start)
-    elif (jumps := _fit_jumps(constant(job.integrand), job.key)) is not None:
+    elif (jumps := jumps or _fit_jumps(constant(job.integrand), job.key)) is not None:
         other, paths = job._replace(jumps=jumps), jumps.lines(extent.stop - extent.start)
     else:
         return _with_derivative(extent, report, job, tangents)
-    values = _differentiable(extent, lambda share: report(_VALUE_SHARE * share), job)
+    values = _differentiable(extent, lambda share: report(_VALUE_SHARE * share), job, None)
     fewer = extent._replace(stop=extent.start + paths)
     return values, _with_derivative(
         fewer, lambda share: report(_VALUE_SHARE + (1 - _VALUE_SHARE) * share), other, tangents
@@ -169,12 +177,12 @@ def blurred_paths(blurred: Integrand, paths: int) -> int:
 
 
 def _with_derivative(
-    extent: Extent, report: Callable[[float], None], job: Job, tangents: tuple[Job]
+    extent: Extent, report: Callable[[float], None], job: Job, tangents: tuple[Job, object]
 ) -> tuple[list[Array], list[Array]]:
     leaves = jax.tree.leaves(job)  # the integrand's come first
     moving = {
         index: tangent
-        for index, tangent in enumerate(jax.tree.leaves(tangents))
+        for index, tangent in enumerate(jax.tree.leaves(tangents[0]))
         if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
     }
     if job.gradients or job.integrand._shape:
@@ -183,7 +191,7 @@ def _with_derivative(
             return traced_means(with_leaves(job, chosen), extent)
 
         return jax.jvp(means, ({index: jnp.asarray(leaves[index]) for index in moving},), (moving,))
-    value, *gradients = _differentiable(extent, report, job._replace(gradients=tuple(moving)))
+    value, *gradients = _differentiable(extent, report, job._replace(gradients=tuple(moving)), None)
     return [value], [_chain(gradients, list(moving.values()), value)]
 
 

@@ -30,7 +30,7 @@ from jaxqmc._models.simulation import Simulation
 from jaxqmc._paths.block import Paths
 from jaxqmc._products.pricer import PathPricer, on_line
 
-_COMPONENTS = 32
+_COMPONENTS, _MOST_STEPS = 32, 384
 # The weight of the whole path, beside that of the main dates; and of the assets' moves against each other.
 _PATH_SHARE, _RELATIVE_MOVE = 0.05, 1.4
 # The lognormal payoff is surveyed on this many lines, at these values of the first coordinate.
@@ -83,7 +83,7 @@ class LocalAuto(Node):
             together, found = monotone_direction(lognormal, ones, ones, ones[0])
             sizes, across = asset_components(lognormal)
             sizes, together = sizes.at[1:].multiply(_RELATIVE_MOVE), jnp.where(together.any(), together, across[:, 0])
-        count = min(max(_COMPONENTS, 2 * assets), simulation.size)
+        count = min(max(_COMPONENTS, 2 * assets), len(self.spectrum) * assets)
         wave, motion = jnp.divmod(by_importance(self.spectrum, sizes)[:count], assets)
         components = (jnp.asarray(self.waves)[:, None, wave] * across[None, :, motion]).reshape(simulation.size, -1)
         direction = jnp.outer(self.waves[:, 0], together).ravel()
@@ -118,10 +118,14 @@ def _waves(times: np.ndarray, main: np.ndarray | None, count: int) -> tuple[np.n
     else:  # An early date decides whether the later ones matter.
         dates = np.bincount(np.minimum(np.searchsorted(times[1:], main), steps - 1), 1 / main, steps)
         weights = _PATH_SHARE * weights + dates / dates.sum()
-    later, index = np.cumsum(weights[::-1])[::-1], np.arange(steps)
-    covariance = np.sqrt(np.outer(lengths, lengths)) * later[np.maximum.outer(index, index)]
-    variances, vectors = np.linalg.eigh(covariance)
-    return np.sqrt(abs(variances[::-1][:count])), vectors[:, ::-1][:, :count] * np.sign(vectors[:, -1].sum())
+    # Very many steps are taken in runs, on each of which a wave has one slope.
+    run = np.arange(steps) * min(steps, _MOST_STEPS) // steps
+    spans, later = np.bincount(run, lengths), np.cumsum(np.bincount(run, weights)[::-1])[::-1]
+    index = np.arange(len(spans))
+    variances, vectors = np.linalg.eigh(np.sqrt(np.outer(spans, spans)) * later[np.maximum.outer(index, index)])
+    shares = np.divide(lengths, spans[run], out=1 / np.bincount(run)[run], where=spans[run] > 0)
+    waves = np.sqrt(shares)[:, None] * vectors[run, ::-1][:, :count]
+    return np.sqrt(abs(variances[::-1][:count])), waves * np.sign(waves[:, 0].sum())
 
 
 @functools.lru_cache(maxsize=8)

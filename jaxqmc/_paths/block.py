@@ -73,9 +73,10 @@ class Paths(NamedTuple):
     def at(self, nodes: AnyArray | None, shape: tuple[int, ...]) -> Path:
         """The paths at some nodes, or at all but node 0, for spots of this `shape`. The paths stay on the last axis."""
         rows = slice(1, None) if nodes is None else nodes
-        growth = self.growth()
-        if nodes is not None:
-            growth = jnp.concatenate([jnp.ones_like(growth[:1]), growth])[nodes]
+        if nodes is None:
+            growth = self.growth()
+        else:
+            growth = exp(at_nodes(self.returns, nodes, 0)) if self.ratios is None else at_nodes(self.ratios, nodes, 1)
         spots = (self.today[None, :, None] * growth).reshape(len(growth), *shape, -1)
         weights = jnp.zeros_like(self.discounts) if self.log_weights is None else self.log_weights
         discounts, factors, weights = jax.tree.map(lambda x: x[rows], (self.discounts, self.factors, weights))

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple, Unpack
 
 import jax
@@ -44,6 +45,7 @@ from jaxqmc._pricing.problem import Problem, solve
 from jaxqmc._products.base import Product
 
 _FEWEST_TO_HALVE = 2**10
+_LONG_SEARCH = 200  # normals
 
 
 class Greeks(Node):
@@ -134,32 +136,33 @@ def _greeks(problem: Problem, sampling: Sampling, converged: bool, progress: Pro
     horizon = times[-1] if len(times) and times[-1] > 0 else product.maturity
     bends = [(part._weights, level) for part in product._parts() for level in part._levels()]
     bumps, points = _choose_bumps(*constant((problem.scheme.tabulated(), horizon, bends)), smoothness)
-    # Gamma is a difference of deltas alone where those are smooth. It then takes half the points.
-    halved = (smoothness == BLURRED or (smooth and not bends)) and sampling.paths >= _FEWEST_TO_HALVE
-    gamma_paths = sampling.paths // 2 if halved else sampling.paths
+    if smoothness == JUMP:
+        sampling = sampling.with_jumps_of(forward)
+    # Gamma takes fewer points where smooth deltas make it accurate, and where a long search for jumps makes it slow.
+    slow = smoothness == JUMP and forward.dimension >= _LONG_SEARCH
+    halved = (slow or smoothness == BLURRED or (smooth and not bends)) and sampling.paths >= _FEWEST_TO_HALVE
+    gamma_paths = sampling.paths // (4 if slow and model._assets > 2 else 2) if halved else sampling.paths
     runs, eager = iter(range(len(points))), not (is_traced((points, forward, sampling.key)) or is_staged())
 
+    def means(paths: int, report: Callable[[float], None], point: Array) -> list[Array]:
+        """The replicates of the price and of any levels."""
+        shifted, now = _shifted(model, point)
+        integrand, levels = problem.sampled(refitted(shifted, now), now, smoothness == BLURRED)
+        if levels is None:
+            return [sampling.means(integrand, 0, paths, report)]
+        value, of_levels = levels.means(integrand, sampling, 0, paths, report, derivatives=True)
+        assert of_levels is not None
+        return [value, *of_levels]
+
     def first_order(paths: int, point: AnyArray) -> tuple[list[Array], list[Array]]:
-        """The replicates of the price and of any levels, and their derivatives in each entry of the `point`."""
+        """The same, and their derivatives in each entry of the `point`."""
         done = next(runs, 0)
-
-        def report(share: float) -> None:
-            progress.update((done + share) / len(points))
-
-        def means(point: Array) -> list[Array]:
-            shifted, now = _shifted(model, point)
-            integrand, levels = problem.sampled(refitted(shifted, now), now, smoothness == BLURRED)
-            if levels is None:
-                return [sampling.means(integrand, 0, paths, report)]
-            value, of_levels = levels.means(integrand, sampling, 0, paths, report, derivatives=True)
-            assert of_levels is not None
-            return [value, *of_levels]
-
+        at = functools.partial(means, paths, lambda share: progress.update((done + share) / len(points)))
         # At the bumped spots only delta is read. Tables skip a direction of zeros.
         directions = np.diag(np.arange(len(point)) < (model._assets if done and eager else len(point))).astype(
             point.dtype
         )
-        return jax.vmap(lambda tangent: jax.jvp(means, (point,), (tangent,)), out_axes=(None, 0))(directions)
+        return jax.vmap(lambda tangent: jax.jvp(at, (point,), (tangent,)), out_axes=(None, 0))(directions)
 
     if not eager:
         results = jax.lax.map(functools.partial(first_order, gamma_paths), points[1:] if halved else points)
@@ -171,10 +174,12 @@ def _greeks(problem: Problem, sampling: Sampling, converged: bool, progress: Pro
             each = list(map(first_order, [sampling.paths] + [gamma_paths] * len(points), np.asarray(points)))
         results = jax.tree.map(lambda *parts: np.stack(parts), *each)
 
+    # A difference of prices needs today's on the same points as the others.
+    centres = means(gamma_paths, lambda share: None, points[0]) if slow and halved else [None] * len(results[0])
     name = describe(problem.description, forward, sampling)
     share = 1 / (sampling.paths * sampling.replicates)
     terms = bumps, model.spot, horizon, forward._notional(), forward._stake(), share, smoothness, model._shape
-    fields = zip(*(_summarise(result, *terms) for result in zip(*results, strict=True)), strict=True)
+    fields = zip(*(_summarise(result, *terms) for result in zip(*results, centres, strict=True)), strict=True)
 
     def estimate(own: _Summary, *of_levels: _Summary) -> Estimate:
         means = [level.replicates for level in of_levels]
@@ -218,7 +223,7 @@ def _summarise(
     shape: tuple[int, ...],
 ) -> list[_Summary]:
     """Each field of `Greeks`. One path is this `share` of all."""
-    (values, slopes), assets = results, len(bumps.step)
+    (values, slopes, centre), assets = results, len(bumps.step)
     deltas, vegas, rho, theta = slopes[:, :assets], slopes[0, assets:-2], slopes[0, -2], slopes[0, -1]
     value = mean_of(values[0])
     rounding = shared_error(values[0], notional, stake * share)
@@ -233,7 +238,9 @@ def _summarise(
     # Across a jump, even points can put the same whole number of paths on each side in every replicate.
     grain = jnp.where(stake > 0, share, 0) if smoothness == JUMP else 0
     shared = rounding + grain * abs(value), delta_rounding + grain * abs(mean_of(deltas[0]))
-    gamma, gamma_error = gamma_from(bumps, smoothness, (values[0], deltas[0]), there, shared)
+    gamma, gamma_error = gamma_from(
+        bumps, smoothness, (values[0] if centre is None else centre, deltas[0]), there, shared
+    )
     fields = [
         (values[0], rounding, ()),
         (deltas[0], delta_rounding, shape),

@@ -13,8 +13,6 @@ from jaxqmc._products.base import BuiltIn, Level, Market
 from jaxqmc._products.pricer import PathPricer
 
 _PER_DATE = ("autocall", "coupon", "coupon_barrier")
-# More dates than this are marked by flags, whose number stays the same when a date has passed.
-_FEW_WATCHED = 1
 
 
 class Autocallable(BuiltIn):
@@ -124,8 +122,7 @@ class Autocallable(BuiltIn):
                 f"initial must have one entry for each of the model's {assets} assets, got {show(self.initial)}"
             )
         coupon_barrier = self.autocall if self.coupon_barrier is None else self.coupon_barrier
-        watched = grid.nodes(self._watched)
-        later = watched[watched > 0] if len(watched) <= _FEW_WATCHED else grid.counts(self._watched)[1:] > 0
+        watched = grid.counts(self._watched) > 0
         return AutocallablePricer(
             grid.nodes(self.times),
             _each(self.autocall, len(self.times)),
@@ -136,10 +133,10 @@ class Autocallable(BuiltIn):
             self.put_strike,
             self.notional,
             self.missed_coupons,
-            later if watched.any() else None,
+            watched[1:] if watched[1:].any() else None,
             self.memory,
             self.knocked_in,
-            bool((watched == 0).any()),
+            bool(watched[0]),
         )
 
 

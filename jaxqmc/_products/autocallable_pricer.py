@@ -41,7 +41,7 @@ class AutocallablePricer(LinePricer):
     put_strike: Real
     face: Real
     missed: Real
-    knock_in_nodes: AnyArray | None  # those after today, if any; or if they are many, a flag for each step
+    watched: AnyArray | None  # (steps,): whether it can knock in at the end of each; None if at none
     memory: bool = static()
     knocked_in: bool = static()
     watched_today: bool = static()
@@ -80,18 +80,16 @@ class AutocallablePricer(LinePricer):
         if self.knocked_in:
             return uncalled
         depth = jnp.full_like(uncalled, -FAR)
-        if self.knock_in is not None and self.knock_in_nodes is not None:
-            depth = self._depth(paths, self.knock_in, self.knock_in_nodes, slope)
+        if self.knock_in is not None and self.watched is not None:
+            depth = highest(self.depths(paths, slope)).max(axis=0)
+            depth = depth if slope is None else bounded(depth)
         return smaller(uncalled, jnp.where(self.knocks_in_today(paths.today), FAR, depth))
 
-    def _depth(self, paths: Paths, level: Real, watched: AnyArray, slope: Array | None) -> Array:
-        """The greatest shortfall on the `watched` nodes."""
-        if watched.dtype != bool:
-            return self.shortfalls(paths, level, watched, slope).max(axis=0)
-        gaps = safe_log(level * self.initial / paths.today)[None, :, None] - paths.returns
-        each = jnp.where(watched[:, None, None], gaps if slope is None else linear_root(gaps, slope), -FAR)
-        depth = highest(each).max(axis=0)
-        return depth if slope is None else bounded(depth)
+    def depths(self, paths: Paths, slope: Array | None = None) -> Array:
+        """Each asset's shortfall from the knock-in level, ``(steps, assets, paths)``: negative where not watched."""
+        assert self.knock_in is not None and self.watched is not None
+        gaps = safe_log(self.knock_in * self.initial / paths.today)[None, :, None] - paths.returns
+        return jnp.where(self.watched[:, None, None], gaps if slope is None else linear_root(gaps, slope), -FAR)
 
     def knocks_in_today(self, spot: Array) -> Array | bool:
         return self.watched_today and self.knock_in is not None and jnp.any(spot / self.initial < self.knock_in)

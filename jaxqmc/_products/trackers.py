@@ -161,9 +161,9 @@ class _Autocallable(_Ranked):
             last = running_maximum(jnp.where(paid, jnp.arange(1, len(paid) + 1, dtype=np.int32)[:, None], 0))
             totals = running_sum(jnp.asarray(note.coupon).at[0].mul(1 + note.missed))
             states.append(_latest(totals[:, None] - jnp.pad(totals, (1, 0))[last], note.nodes, nodes, 0))
-        if note.knock_in is not None and note.knock_in_nodes is not None and not note.knocked_in:
-            hit = running_maximum(note.shortfalls(paths, note.knock_in, note.knock_in_nodes)) > 0
-            hit = _latest(hit.astype(paths.today.dtype), note.knock_in_nodes, nodes, 0)
+        if note.knock_in is not None and note.watched is not None and not note.knocked_in:
+            hit = running_maximum(note.depths(paths).max(axis=1)) > 0
+            hit = _latest(hit.astype(paths.today.dtype), np.arange(1, len(hit) + 1, dtype=np.int32), nodes, 0)
             states.append(jnp.where(note.knocks_in_today(paths.today), 1, hit))
         return states
 
