@@ -18,7 +18,7 @@ from jaxqmc._points.inverse_normal import to_normal
 from jaxqmc._points.keys import random_bits, subkey
 
 # For a pilot run that chooses the method, which the user's key must not change.
-PILOT_KEY = np.array([0x6A61_7871, 0x6D63], np.uint32)
+PILOT_KEY = np.zeros(2, np.uint32)
 _PILOT_PATHS = 64
 _SKETCHES = 8  # random directions that measure the gradients, and as many that stand for those the main one misses
 _POWER_STEPS = 6

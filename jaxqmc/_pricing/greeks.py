@@ -174,12 +174,17 @@ def _greeks(problem: Problem, sampling: Sampling, converged: bool, progress: Pro
             each = list(map(first_order, [sampling.paths] + [gamma_paths] * len(points), np.asarray(points)))
         results = jax.tree.map(lambda *parts: np.stack(parts), *each)
 
-    # A difference of prices needs today's on the same points as the others.
-    centres = means(gamma_paths, lambda share: None, points[0]) if slow and halved else [None] * len(results[0])
+    if slow and halved:  # Prices need no search, so their differences still take all the points.
+        prices = functools.partial(means, sampling.paths, lambda share: None)
+        if eager:
+            others = [np.stack(parts) for parts in zip(*map(prices, np.asarray(points)[1:]), strict=True)]
+        else:
+            others = jax.lax.map(prices, points[1:])
+        results = [jnp.concatenate([own[:1], rest]) for own, rest in zip(results[0], others, strict=True)], results[1]
     name = describe(problem.description, forward, sampling)
     share = 1 / (sampling.paths * sampling.replicates)
     terms = bumps, model.spot, horizon, forward._notional(), forward._stake(), share, smoothness, model._shape
-    fields = zip(*(_summarise(result, *terms) for result in zip(*results, centres, strict=True)), strict=True)
+    fields = zip(*(_summarise(result, *terms) for result in zip(*results, strict=True)), strict=True)
 
     def estimate(own: _Summary, *of_levels: _Summary) -> Estimate:
         means = [level.replicates for level in of_levels]
@@ -223,7 +228,7 @@ def _summarise(
     shape: tuple[int, ...],
 ) -> list[_Summary]:
     """Each field of `Greeks`. One path is this `share` of all."""
-    (values, slopes, centre), assets = results, len(bumps.step)
+    (values, slopes), assets = results, len(bumps.step)
     deltas, vegas, rho, theta = slopes[:, :assets], slopes[0, assets:-2], slopes[0, -2], slopes[0, -1]
     value = mean_of(values[0])
     rounding = shared_error(values[0], notional, stake * share)
@@ -238,9 +243,7 @@ def _summarise(
     # Across a jump, even points can put the same whole number of paths on each side in every replicate.
     grain = jnp.where(stake > 0, share, 0) if smoothness == JUMP else 0
     shared = rounding + grain * abs(value), delta_rounding + grain * abs(mean_of(deltas[0]))
-    gamma, gamma_error = gamma_from(
-        bumps, smoothness, (values[0] if centre is None else centre, deltas[0]), there, shared
-    )
+    gamma, gamma_error = gamma_from(bumps, smoothness, (values[0], deltas[0]), there, shared)
     fields = [
         (values[0], rounding, ()),
         (deltas[0], delta_rounding, shape),
