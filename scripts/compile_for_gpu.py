@@ -39,9 +39,10 @@ def count_kernels(text: str) -> tuple[int, int]:
 
 
 def most_in_a_step(text: str) -> int:
-    """The most kernels in one turn of a loop inside a block, such as the loop over time."""
+    """The most kernels in one turn of a loop over time."""
     bodies = {re.findall(r"^(%[\w.\-]+) \(", body, re.M)[-1]: body for body in text.split("\n}\n") if "\n%" in body}
-    loops = re.findall(r" while\(.*body=(%[\w.\-]+).*/checkpoint/", text)
+    # The repair of quotes has checkpointed loops too.
+    loops = re.findall(r" while\((?!.*_moves).*body=(%[\w.\-]+).*closed_call/checkpoint/(?!cond)", text)
     return max((len(re.findall(r" (?:fusion|custom-call)\(", bodies[name])) for name in loops), default=0)
 
 
