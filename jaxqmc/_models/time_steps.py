@@ -67,8 +67,8 @@ class TimeSteps(NamedTuple):
         """With steps of length 0 after maturity, so that the shapes stay the same for a month as these `dates` pass."""
         grid, counts, life = self.grid, self.counts, self.grid.times[-1]
         gaps = np.diff([time for time in merged(dates) if time > latest(0)])
-        passing = 1 / (12 * np.median(gaps)) if len(gaps) else 0
-        multiple = 1 if passing < 1.25 else 2 * power_of_two_below(min(passing, max(16, grid.steps / 8)))
+        passing = 1 / (12 * gaps.mean()) if len(gaps) else 0
+        multiple = 1 if passing < 1.25 else 2 * power_of_two_below(np.clip(passing, 4, max(16, grid.steps / 8)))
         # The model's own nodes pass too, and may meet a date on one day alone.
         events = int(np.sum(np.diff(grid.times[: grid.last + 1]) == 0)) if life else 0
         own = len([time for time in merged(model._knots(life, False)) if 0 < time < life]) + 2 * events
