@@ -18,14 +18,18 @@ from jax.interpreters import ad, batching, mlir
 from jaxqmc._core.checks import is_traced, known
 from jaxqmc._core.compiling import is_staged, loop_jit, set_up_jit
 from jaxqmc._core.pytree import with_leaves
-from jaxqmc._core.types import PyTree
+from jaxqmc._core.types import AnyArray, PyTree, Real
 
 Map = Callable[..., list[Array]]
 
 
-def long_set_up_jit(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """`jax.jit` for a function whose results are floats. Its derivatives work its value out again."""
-    run = loop_jit(function)
+def long_set_up_jit(function: Callable[..., PyTree], small: bool = False) -> Callable[..., PyTree]:
+    """`jax.jit` for a function whose results are floats. Its derivatives work its value out again.
+
+    If its arrays are `small`, it is compiled to start soon, and not to run fast.
+    """
+    jit = set_up_jit if small else loop_jit
+    run = jit(function)
 
     def of_leaves(arguments: PyTree, moving: tuple[int, ...]) -> tuple[Map, list[Array]]:
         leaves = jax.tree.leaves(arguments)
@@ -44,7 +48,7 @@ def long_set_up_jit(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return list(jax.vjp(flat, *point)[1](list(cotangents)))
 
     # A gradient pulls back once, so only its time to compile counts. The Greeks push forward many times.
-    pushed, pulled = loop_jit(push, (1,)), set_up_jit(pull, (1,))
+    pushed, pulled = jit(push, (1,)), set_up_jit(pull, (1,))
     differentiable = jax.custom_jvp(run)
 
     @functools.partial(differentiable.defjvp, symbolic_zeros=True)
@@ -61,11 +65,19 @@ def long_set_up_jit(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return value, jax.tree.unflatten(structure, changes)
 
     def call(*arguments: PyTree) -> PyTree:
+        arguments = jax.tree.map(_strongly_typed, arguments)
         leaves = [leaf for leaf in jax.tree.leaves(arguments) if is_traced(leaf)]
         eager = leaves and not is_staged() and all(known(leaf) is not None for leaf in leaves)
         return (differentiable if eager else run)(*arguments)
 
     return call
+
+
+def _strongly_typed(leaf: Real) -> AnyArray:
+    """A Python number would compile a program of its own."""
+    if not isinstance(leaf, Array):
+        return np.asarray(leaf)
+    return leaf.astype(leaf.dtype) if leaf.weak_type else leaf
 
 
 class _LinearMap:

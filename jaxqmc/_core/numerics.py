@@ -73,12 +73,13 @@ def safe_divide(numerator: ArrayLike, denominator: ArrayLike, otherwise: ArrayLi
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     """The polynomial, constant term first. Even and odd terms form two chains that a core overlaps."""
-    square = x * x
+    # `lax` traces several times faster than the operators do.
+    square, terms = lax.mul(x, x), np.asarray(coefficients, x.dtype)
     even, odd = (
-        functools.reduce(lambda total, term: total * square + term, part[::-1])  # type: ignore[arg-type,return-value]
-        for part in (coefficients[0::2], coefficients[1::2])
+        functools.reduce(lambda total, term: lax.add(lax.mul(total, square), term), part[::-1])
+        for part in (terms[0::2], terms[1::2])
     )
-    return even + odd * x
+    return lax.add(even, lax.mul(odd, x))
 
 
 def normal_cdf(x: Array) -> Array:

@@ -108,9 +108,9 @@ def meets(sampling: Sampling, paths: int, value: np.ndarray, stderr: np.ndarray,
 
 def settle(stages: Iterator[Stage], sampling: Sampling, refinable: bool = False) -> tuple[Estimate, bool]:
     """The first estimate within the tolerance, or else the last of any use; and whether to go on with shorter steps."""
-    tolerance, factor = sampling.tolerance, student_factor(sampling.replicates)
-    if tolerance is None:
+    if (tolerance := sampling.tolerance) is None:
         return next(stages).estimate, False
+    factor = student_factor(sampling.replicates)
     while True:
         estimate, *parts = next(stages)
         value, stderr, bias, rounded, step_bias = map(known, (estimate.value, estimate.stderr, estimate.bias, *parts))

@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxqmc._core.checks import is_traced
 from jaxqmc._core.compiling import is_staged, set_up_jit
 from jaxqmc._core.conditions import Condition
 from jaxqmc._core.derivatives import constant
@@ -78,7 +80,8 @@ class Levels(NamedTuple):
             one = functools.partial(run, first, last)
             if is_staged() and len(integrands) > 1:  # A loop compiles once.
                 return lax.map(one, jax.tree.map(lambda *leaves: jnp.stack(leaves), *integrands))
-            return jnp.stack(list(map(one, integrands)))
+            means = list(map(one, integrands))
+            return jnp.stack(means) if is_traced(means) else jax.device_put(np.stack(means))  # That compiles nothing.
 
         hold = (lambda tree: tree) if derivatives else constant
         if not self.extrapolates:

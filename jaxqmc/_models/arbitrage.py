@@ -106,7 +106,7 @@ def _costs(smile: Smile, weights: Array) -> Array:
     """The matrix that prices a move of the knots: by the quotes' `weights`, and by the move's size, slope and bend."""
     knots, size, *_ = smile.spline
     gaps, identity = jnp.diff(knots), jnp.eye(len(knots))
-    real = jnp.arange(len(gaps)) < size - 1
+    real = jnp.arange(len(gaps), dtype=size.dtype) < size - 1
     slopes = jnp.where(real[:, None], jnp.diff(identity, axis=0) / gaps[:, None], 0)
     spans = (gaps[1:] + gaps[:-1]) / 2
     bends = jnp.where(real[1:, None], jnp.diff(slopes, axis=0) / spans[:, None], 0)

@@ -161,6 +161,10 @@ class Model(Node):
         """The times at which a parameter jumps."""
         return term_knots(self._curves())
 
+    def _stops(self) -> list[float]:
+        """The times at which a parameter jumps or bends."""
+        return self._breaks()
+
     def _knots(self, horizon: float, continuous: bool) -> list[float]:
         """Times that must join a product's grid; `continuous` if the product watches the path between nodes."""
         # A Brownian bridge holds the parameters still, so its steps end where a curve changes.

@@ -16,10 +16,11 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.derivatives import constant
-from jaxqmc._core.numerics import contract, previous, safe_divide, safe_sqrt
+from jaxqmc._core.numerics import contract, safe_divide, safe_sqrt
 from jaxqmc._core.types import PyTree
 from jaxqmc._models.base import Model
 from jaxqmc._models.coarsening import Groups
+from jaxqmc._models.local_scheme import Move
 from jaxqmc._models.logarithm import log_of_ratio
 from jaxqmc._models.simulation import Simulation, rates
 from jaxqmc._models.stepping import NO_LENGTH, SteppingLayout, SteppingSimulation, spoiled
@@ -43,7 +44,8 @@ def _with_today_passed(times: Array) -> Array:
 class FilledSimulation(Simulation):
     """Its Brownian increments are those of the model's steps. The bridges take the other normals.
 
-    Each step of a group works out the whole group's move, which the last one keeps. So all levels share one program.
+    Each step of a group starts from the group's start, and only the last one's move is kept. So all levels share one
+    program.
     """
 
     steps: SteppingSimulation
@@ -113,26 +115,25 @@ class FilledSimulation(Simulation):
 
     def _filled(self, normals: Array, noise: Array) -> Paths:
         groups, steps = self.groups, self.steps
-        moves = jnp.sqrt(groups.share) * normals.reshape(len(groups.first), len(self.spot), -1)
-        earlier = groups.earlier(moves)
-        earlier, moves, whole = map(steps.shocks, (earlier, moves, earlier + moves + groups.later(moves)))
-        states, reached, _, move = steps.walk(whole)
-        assert move is not None
-        spots = jnp.asarray(states.spot)[1:].reshape(whole.shape)
-        after, end = (log_of_ratio(x.reshape(whole.shape) / self.spot[None, :, None]) for x in (spots, reached))
-        drift = end - previous(after) - whole * (move.slope + move.curvature * whole)
-
-        # XLA would work these out again for each node, but it never repeats a division. This one is by 1.
+        moves = steps.shocks(jnp.sqrt(groups.share) * normals.reshape(len(groups.first), len(self.spot), -1))
+        # XLA would work an array out again for each node, but it never repeats a division. This one is by 1.
         one, columns = constant(self.passed[0, -1]), noise.shape[-1]
-        start, after, drift, slope, curvature, earlier, moves = (
+        earlier = groups.earlier(moves) / one
+        states, _, move = steps.walk(earlier + moves)
+        assert move is not None
+        spots = jnp.asarray(states.spot)[1:].reshape(moves.shape)
+        # With one more row than the spots, the logarithms cannot overwrite those. In place they would not vectorise.
+        logs = jnp.pad(log_of_ratio(spots * (1 / self.spot)[None, :, None]), ((1, 0), (0, 0), (0, 0))) / one
+        start, after, slope, curvature, earlier, moves = (
             row.reshape(len(row), 1, len(self.spot), -1, columns)
-            for row in (previous(after) / one, after / one, drift / one, move.slope, move.curvature, earlier, moves)
+            for row in (logs[:-1], logs[1:], move.slope, move.curvature, earlier, moves)
         )
         passed, share = self.passed[:, :, None, None, None], groups.share[:, None, None]
         elapsed = groups.earlier(groups.share)[:, None, None] + share * passed
         w = earlier + passed * moves + noise[:, :, :, None]
+        drift = elapsed * steps.carry[:, None, :, None, None] - Move(slope, curvature).log_mean(elapsed)
         ends = ~groups.follows[0][:, None, None] & (passed == 1)
-        returns = jnp.where(ends, after, start + elapsed * drift + w * (slope + curvature * w))
+        returns = jnp.where(ends, after, start + drift + w * (slope + curvature * w))
         discounts = spoiled(self.discounts[:, None], spots[-1])
         return Paths(self.spot, returns.reshape(*self.carry.shape, -1), discounts, correlation=steps.correlation)
 

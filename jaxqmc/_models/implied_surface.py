@@ -1,5 +1,6 @@
 """Quoted Black-Scholes volatilities, and the surface that is fitted to them."""
 
+import functools
 from typing import ClassVar, Self
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import Rule, as_array, as_real, as_times, enforce, is_traced, known, show, warn
+from jaxqmc._core.long_set_up import long_set_up_jit
 from jaxqmc._core.pytree import static
 from jaxqmc._core.types import AnyArray, RealLike, Times
 from jaxqmc._models.dated import Dated, with_leaf_times
@@ -17,6 +19,7 @@ from jaxqmc._models.local_scheme import Slice
 from jaxqmc._models.plausibility import warn_if_percentage
 from jaxqmc._models.quotes import Quotes
 from jaxqmc._models.review import MOST_MOVE, review
+from jaxqmc._models.smiles import Smile
 from jaxqmc._models.surface import Forwards, Surface, increasing
 from jaxqmc._paths.grid import latest
 
@@ -83,6 +86,10 @@ class ImpliedSurface(Surface, Dated):
     def _quotes(self, forwards: Forwards) -> Quotes:
         return Quotes.of(self.maturities, self.strikes, self.volatilities, forwards)
 
+    def _smiles(self, forwards: Forwards, moves: AnyArray) -> Smile:
+        """With these `moves` of a repair. One program serves the review of the quotes and every table."""
+        return _smiles(*with_leaf_times((self, forwards)), moves)
+
     def _knots(self, horizon: float) -> Times:
         edges = np.array([0, *(time for time in self.maturities if latest(time) < horizon), horizon])
         # Early smiles are narrow, so they get shorter stretches.
@@ -115,6 +122,17 @@ class _LeafSurface(ImpliedSurface):
     maturities: AnyArray  # type: ignore[assignment]
 
 
+@functools.partial(long_set_up_jit, small=True)
+def _smiles(surface: ImpliedSurface, forwards: Forwards, moves: Array) -> Smile:
+    return surface._quotes(forwards).smiles(moves)
+
+
+@long_set_up_jit
+def _slices(smiles: Smile, forwards: Forwards, horizon: Array, starts: Array, lengths: Array) -> Slice:
+    risky, floor = forwards.split(starts, horizon)
+    return slices(smiles, starts - forwards.now, lengths, risky, floor if forwards.pays else None)
+
+
 @jax.jit
 def _moves(surface: ImpliedSurface, forwards: Forwards, most_move: float) -> Array:
     quotes = surface._quotes(forwards)
@@ -141,9 +159,7 @@ class FittedSurface(Surface):
         return fitted._replace(moves=fitted.moves + 0 * self.moves)
 
     def _slices(self, forwards: Forwards, starts: Array, lengths: Array) -> Slice:
-        risky, floor = forwards.split(starts, self.source.maturities[-1])
-        smiles = self.source._quotes(forwards).smiles(jnp.asarray(self.moves))
-        return slices(smiles, starts - forwards.now, lengths, risky, floor if forwards.pays else None)
+        return _slices(self.source._smiles(forwards, self.moves), forwards, self.source.maturities[-1], starts, lengths)
 
     @jax.jit
     def _changes(self, forwards: Forwards) -> Array:
@@ -151,7 +167,7 @@ class FittedSurface(Surface):
 
     @jax.jit
     def _local(self, forwards: Forwards, times: Array, spots: Array) -> Array:
-        smiles = self.source._quotes(forwards).smiles(jnp.asarray(self.moves))
+        smiles = self.source._smiles(forwards, self.moves)
         risky, floor = forwards.split(times, self.source.maturities[-1])
         free = jnp.maximum(spots - floor, 0)
         moneyness = jnp.log(jnp.where(free > 0, free / risky, 1))[:, None]
@@ -160,7 +176,7 @@ class FittedSurface(Surface):
     @jax.jit
     def _implied(self, forwards: Forwards, maturities: Array, strikes: Array) -> Array:
         """The Black-Scholes volatility at pairs of a maturity and a strike, all ``(points,)``."""
-        smiles, horizon = self.source._quotes(forwards).smiles(jnp.asarray(self.moves)), self.source.maturities[-1]
+        smiles, horizon = self.source._smiles(forwards, self.moves), self.source.maturities[-1]
         risky, floor = forwards.split(maturities, horizon)
 
         def variance(maturity: Array, moneyness: Array) -> Array:

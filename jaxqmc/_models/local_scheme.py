@@ -75,6 +75,11 @@ class Move(NamedTuple):
         whole = Move(share * slope, share * (curvature + 0.5 * (1 - share) * slope**2))
         return free * growth + (spot - free) * jnp.exp(carry), whole
 
+    def log_mean(self, share: Array) -> Array:
+        """About the log of the mean of ``exp(slope * w + curvature * w**2)``, for a normal w of variance `share`."""
+        curvature = share * self.curvature
+        return curvature * (1 + curvature) + share * self.slope**2 * (0.5 + curvature)
+
     @property
     def variance(self) -> Array:
         """That of the log of the part that moves."""

@@ -1,5 +1,6 @@
 """Local volatilities on a grid of times and spots."""
 
+import functools
 from typing import Self
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqmc._core.checks import Rule, as_array, as_real, as_times, enforce, not_negative
+from jaxqmc._core.long_set_up import long_set_up_jit
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import static
 from jaxqmc._core.types import AnyArray, RealLike, Times
@@ -70,6 +72,7 @@ class LocalSurface(Surface, Dated):
         known = jnp.asarray(self.times, float_type())
         return jax.vmap(lambda column: jnp.interp(times, known, column), 1, 1)(jnp.asarray(self.volatilities))
 
+    @functools.partial(long_set_up_jit, small=True)
     def _slices(self, forwards: Forwards, starts: Array, lengths: Array) -> TableSlice:
         spots, middles = jnp.asarray(self.spots), starts + lengths / 2
         rows, early, late = self._rows(middles), forwards.growth(starts), forwards.growth(middles)

@@ -22,7 +22,6 @@ from jaxqmc._core.checks import (
     show,
 )
 from jaxqmc._core.compiling import is_staged, set_up_jit
-from jaxqmc._core.long_set_up import long_set_up_jit
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import static
 from jaxqmc._core.subclassing import overrides
@@ -189,6 +188,10 @@ class LocalVolatility(DividendModel, TabulatedModel):
         quoted = [surface for surface in self._surfaces if isinstance(surface, ImpliedSurface)]
         return super()._breaks() + [time for surface in quoted for time in surface.maturities]
 
+    def _stops(self) -> list[float]:
+        grids = [surface for surface in self._surfaces if isinstance(surface, LocalSurface)]
+        return super()._stops() + [time for surface in grids for time in surface.times]
+
     def _knots(self, horizon: float, continuous: bool) -> list[float]:
         own = [time for surface in self._surfaces for time in surface._knots(horizon)]
         return super()._knots(horizon, continuous) + own
@@ -218,10 +221,11 @@ class LocalVolatility(DividendModel, TabulatedModel):
         forms = {(jax.tree.structure(asset), *map(jnp.shape, jax.tree.leaves(asset))) for asset in each}
         alike = len(each) > 1 and len(forms) == 1 and not isinstance(each[0][0], SurfaceFunction)
         if alike and is_staged():  # A loop compiles once.
-            slices = lax.map(lambda asset: _slices(*asset, starts, lengths), _stacked(each, 0))
+            slices = lax.map(lambda asset: asset[0]._slices(asset[1], starts, lengths), _stacked(each, 0))
             return jax.tree.map(lambda x: x.swapaxes(0, 1), slices)
         slices = tuple(
-            None if isinstance(asset[0], SurfaceFunction) else _slices(*asset, starts, lengths) for asset in each
+            None if isinstance(surface, SurfaceFunction) else surface._slices(forwards, starts, lengths)
+            for surface, forwards in each
         )
         return _stacked(slices, 1) if alike else slices
 
@@ -241,11 +245,6 @@ class LocalVolatility(DividendModel, TabulatedModel):
             ]
             spots, *move = map(jnp.stack, zip(*moved, strict=True))
         return spots, Move(*move)
-
-
-@long_set_up_jit
-def _slices(surface: Surface, forwards: Forwards, starts: Array, lengths: Array) -> Slice:
-    return surface._slices(forwards, starts, lengths)
 
 
 @functools.partial(set_up_jit, static_argnums=(1,))

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.types import RealLike, Times
-from jaxqmc._models.arbitrage import is_clean, is_sound, repaired
+from jaxqmc._models.arbitrage import is_sound, repaired
 from jaxqmc._models.displacement import displaced
 from jaxqmc._models.smiles import Smile, quote_knots
 from jaxqmc._models.surface import Forwards
@@ -70,18 +70,14 @@ class Quotes(NamedTuple):
         smiles = jax.vmap(Smile.through)(self.maturities, self.moneyness, self.deviations**2, self.counts)
         return smiles if moves is None else jax.vmap(Smile.moved)(smiles, moves)
 
-    def no_moves(self) -> Array:
-        return jnp.zeros((len(self.strikes), quote_knots(self.strikes.shape[1])[1]), self.strikes.dtype)
-
-    def is_clean(self) -> Array:
-        return is_clean(self.smiles(), self.live)
-
     def repair(self) -> tuple[Array, Array]:
         """The least `moves` that remove all arbitrage, and whether they succeed."""
         smiles, real = self.smiles(), self.places < self.places.size
         # A quote's cost is the square of its move in volatility points.
         costs = jnp.where(real, self.volatilities**2, 0) / jnp.mean(self.volatilities**2, where=real)
-        result = repaired(smiles, self.live, self.no_moves().at[:, quote_knots(real.shape[1])[0]].set(costs))
+        result = repaired(
+            smiles, self.live, jnp.zeros_like(smiles.spline.values).at[:, quote_knots(real.shape[1])[0]].set(costs)
+        )
         return result.spline.values - smiles.spline.values, is_sound(result, self.live)
 
     def changes(self, moves: Array) -> Array:

@@ -13,9 +13,10 @@ from jax.tree_util import PyTreeDef
 from jaxqmc._core.checks import known
 from jaxqmc._core.compiling import is_staged, set_up_jit
 from jaxqmc._core.debugging import compiled
-from jaxqmc._core.numerics import float_type
-from jaxqmc._models.arbitrage import LEAST_DENSITY, faults
+from jaxqmc._core.numerics import float_type, previous
+from jaxqmc._models.arbitrage import LEAST_DENSITY, faults, is_clean
 from jaxqmc._models.dated import with_leaf_times
+from jaxqmc._models.smiles import Smile, quote_knots
 from jaxqmc._models.surface import Forwards
 
 if TYPE_CHECKING:
@@ -53,11 +54,14 @@ def review(surface: "ImpliedSurface", forwards: Forwards) -> Review | None:
 def _review(structure: PyTreeDef, leaves: tuple[tuple[tuple[int, ...], bytes], ...], dtype: np.dtype) -> Review:
     surface, forwards = jax.tree.unflatten(structure, [np.frombuffer(x, dtype).reshape(shape) for shape, x in leaves])
     with compiled(), jax.ensure_compile_time_eval() if is_staged() else contextlib.nullcontext():
-        clean, moves, risky, impossible = jax.device_get(_survey(surface, forwards))
-        if clean and not impossible.any():
+        moves = np.zeros((len(surface.volatilities), quote_knots(surface.volatilities.shape[1])[1]), dtype)
+        smiles = surface._smiles(forwards, moves)
+        if np.isnan(smiles.deviation).any():
+            impossible, risky = jax.device_get(_impossible(surface, forwards))
+            if impossible.any():
+                return Review(moves, np.nan, refusal=_too_much_cash(surface, impossible, risky))
+        if _is_clean(smiles):
             return Review(moves, clean=True)
-        if impossible.any():
-            return Review(moves, np.nan, refusal=_too_much_cash(surface, impossible, risky))
         moves, sound, changes, crossing, density = jax.device_get(_repair(surface, forwards))
     sizes = np.nan_to_num(abs(changes))
     largest = float(sizes.max()) if sound else np.nan
@@ -88,10 +92,17 @@ def _review(structure: PyTreeDef, leaves: tuple[tuple[tuple[int, ...], bytes], .
 
 
 @set_up_jit
-def _survey(surface: "ImpliedSurface", forwards: Forwards) -> tuple[Array, ...]:
+def _is_clean(smiles: Smile) -> Array:
+    """Rows that only repeat the last smile do not count."""
+    return is_clean(smiles, smiles.maturity > previous(smiles.maturity, -np.inf))
+
+
+@set_up_jit
+def _impossible(surface: "ImpliedSurface", forwards: Forwards) -> tuple[Array, Array]:
+    """Which quotes the cash dividends rule out, and the least that they leave of a forward."""
     quotes = surface._quotes(forwards)
-    impossible = quotes.unpacked(jnp.isnan(quotes.deviations + quotes.moneyness).astype(quotes.risky.dtype)) > 0
-    return quotes.is_clean(), quotes.no_moves(), quotes.risky.min(), impossible
+    flags = jnp.isnan(quotes.deviations + quotes.moneyness).astype(quotes.risky.dtype)
+    return quotes.unpacked(flags) > 0, quotes.risky.min()
 
 
 @jax.jit

@@ -74,7 +74,7 @@ class Smile(NamedTuple):
         place = jnp.clip(place, 0, last) / spacing + (place - jnp.clip(place, 0, last)) / _WING_KNOTS
         knots = jnp.interp(place, jnp.arange(-1.0, len(points), dtype=scale.dtype), jnp.append(-1, points))
         values, _, bends = plain(jnp.minimum(knots, 1))
-        size = spacing * (count - 1) + 2 * _WING_KNOTS + 1
+        size = last + (2 * _WING_KNOTS + 1)
         return cls(maturity, jnp.sqrt(typical), scale, Spline(knots, size, values, bends))
 
     def __call__(self, moneyness: Array) -> Variance:
@@ -87,7 +87,7 @@ class Smile(NamedTuple):
     def outside(self, moneyness: Array) -> Array:
         """How many standard deviations these points lie beyond the quotes, or 0."""
         knots, size, *_ = self.spline
-        low, high = unsquashed(jnp.stack([knots[_WING_KNOTS], knots[size - 1 - _WING_KNOTS]]), self.scale)
+        low, high = unsquashed(jnp.stack([knots[_WING_KNOTS], knots[size.astype(int) - 1 - _WING_KNOTS]]), self.scale)
         return abs(moneyness - jnp.clip(moneyness, low, high)) / self.deviation
 
     def moved(self, logs: Array) -> Self:

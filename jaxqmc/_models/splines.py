@@ -12,7 +12,7 @@ class Spline(NamedTuple):
     """It is straight beyond its ends. Only the first `size` knots count, but all must rise."""
 
     knots: Array
-    size: Array
+    size: Array  # a whole number, which may be a float
     values: Array
     bends: Array  # the second derivatives
 
@@ -20,7 +20,7 @@ class Spline(NamedTuple):
     def through(cls, knots: Array, size: Array, values: Array) -> Self:
         """The spline through the points. With one point it is flat if the next value is the same."""
         gaps = jnp.diff(knots)
-        before, after, inner = gaps[:-1], gaps[1:], jnp.arange(2, len(knots)) < size
+        before, after, inner = gaps[:-1], gaps[1:], jnp.arange(2, len(knots), dtype=size.dtype) < size
         rows = (before, after, 6 * jnp.diff(jnp.diff(values) / gaps))
         bends = _solve_tridiagonal(*(jnp.where(inner, row / (2 * (before + after)), 0) for row in rows))
         return cls(knots, size, values, jnp.pad(bends, 1))

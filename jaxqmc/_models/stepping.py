@@ -57,7 +57,6 @@ class Walk(NamedTuple):
     """What the loop over time leaves, with the sub-steps on the first axis and the paths on the last."""
 
     states: State  # today, and after each sub-step
-    reached: Array  # the spots that each step leads to, before any event and even if it has no length
     variances: Array | None  # as in `State`
     moves: Move | None  # under a `TabulatedModel`
 
@@ -115,7 +114,7 @@ class SteppingSimulation(Simulation):
         return None if self.factor is None else contract("ak,bk->ab", self.factor, self.factor)
 
     def paths(self, normals: Array, conditioning: Array) -> Paths:
-        states, _, variances, _ = self.walk(self.shocks(normals))
+        states, variances, _ = self.walk(self.shocks(normals))
         sub_steps, assets = self.layout.sub_steps, len(self.spot)
         rows = jnp.pad(jnp.where(sub_steps.last < 0, len(self.carry), sub_steps.last + 1), (1, 0))  # Padding has none.
         states = jax.tree.map(lambda x: x[rows], states)
@@ -165,20 +164,22 @@ class SteppingSimulation(Simulation):
         """The loop over time."""
         on_date = self.layout.dynamics.on_date
 
-        def body(state: State, row: tuple[Step, PyTree, AnyArray, AnyArray | None]) -> tuple[State, PyTree]:
-            sub_step, table, moves, event = row
+        # The loop holds the state with one more axis. Else XLA would step it in place, and that does not vectorise.
+        def body(held: State, row: tuple[Step, PyTree, AnyArray, AnyArray | None]) -> tuple[State, PyTree]:
+            state, (sub_step, table, moves, event) = jax.tree.map(lambda x: x.squeeze(0), held), row
             moved, variance, move = self._advance(state, sub_step, table)
             state, variance = _choose(moves, (moved, variance), (state, jax.tree.map(jnp.zeros_like, variance)))
             if on_date is not None and event is not None:
                 after = jax.vmap(on_date, (None, -1, None), -1)(self.model, state, jnp.maximum(event, 0))
                 state = _choose(event >= 0, after, state)
-            return state, (state, moved.spot, variance, move)
+            return _as_row(state), (state, variance, move)
 
         # A gradient works each step out again, which is faster than storing its parts. That could hide a jump.
         step = jax.checkpoint(body, prevent_cse=False) if self.smoothness > JUMP else body
-        first, rows = self._start(shocks), (self._steps(shocks), self.tables, self.layout.moves, self.layout.events)
+        rows = self._steps(shocks), self.tables, self.layout.moves, self.layout.events
+        first = _as_row(self._start(shocks))
         states, *others = lax.scan(step, first, rows)[1]
-        return Walk(jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), first, states), *others)
+        return Walk(jax.tree.map(lambda *parts: jnp.concatenate(parts), first, states), *others)
 
     def deviations(self) -> Array:
         """Those of a step from today's state, by differences of one standard deviation in each normal."""
@@ -198,6 +199,10 @@ class SteppingSimulation(Simulation):
 def spoiled(discounts: Array, final: Array) -> Array:
     """NaN on the paths whose `final` spots are. A comparison in a payoff would turn that into a number."""
     return discounts * jnp.where(jnp.isnan(final).any(axis=0), jnp.nan, 1).astype(final.dtype)[None]
+
+
+def _as_row(state: State) -> State:
+    return jax.tree.map(lambda x: x[None], state)
 
 
 def _choose(flag: AnyArray, first: PyTree, second: PyTree) -> PyTree:

@@ -9,6 +9,7 @@ from jaxqmc._core.checks import as_times
 from jaxqmc._core.powers import power_of_two_below
 from jaxqmc._core.types import Times
 from jaxqmc._models.base import Model
+from jaxqmc._models.spans import Spans
 from jaxqmc._models.sub_steps import SubSteps, sub_step_counts
 from jaxqmc._paths.grid import Grid, latest, merged
 
@@ -19,13 +20,11 @@ _BUILT_IN_ORDER = 1.5
 # What stands for `steps_per_year` where the model is exact but a basket's bridge is not.
 _BASKET_STEPS_PER_YEAR = 16
 # A filled step spans one of these numbers of nodes, and costs about as much as this many more.
-_WIDTHS, _STEP_COST = (2, 4, 6, 8), 4
+_WIDTHS, _STEP_COST = (2, 4, 8), 4
 # Filling needs this many nodes for each step, on average. A step may be a little long, so that it can take one more.
 _FEWEST_NODES, _SLACK = 1.3, 1.25
-# Steps of length 0 round the nodes up to about a multiple of this, so that tomorrow's grid has the same shape.
-_ROUNDING = 48
-# The same for the nodes that a model adds to a grid.
-_FEW_NODES = 8
+# Steps of length 0 round some counts up to a multiple of this, so that tomorrow's grid has the same shape.
+_ROUNDING = 8
 
 
 def is_built_in(model: Model) -> bool:
@@ -73,43 +72,45 @@ class TimeSteps(NamedTuple):
         events = int(np.sum(np.diff(grid.times[: grid.last + 1]) == 0)) if life else 0
         own = len([time for time in merged(model._knots(life, False)) if 0 < time < life]) + 2 * events
         if self.continuous:
-            steps, multiple = grid.steps, max(multiple, 2 * _FEW_NODES)
+            steps, multiple = grid.steps, max(multiple, 2 * _ROUNDING)
         else:
             steps, multiple = (
                 max(len(gaps) + 2 + own if own else 0, grid.steps),
-                max(multiple, _FEW_NODES if own else 1),
+                max(multiple, _ROUNDING if own else 1),
             )
         spare = steps + -steps % multiple - grid.steps
         if counts is not None:
             counts = np.pad(counts, (0, spare), constant_values=int(self.continuous))
             if events and not self.continuous:  # Each has a sub-step of length 0. The last gets any spare ones.
-                counts[np.flatnonzero(np.diff(grid.times) == 0)[-1]] += -events % _FEW_NODES
+                counts[np.flatnonzero(np.diff(grid.times) == 0)[-1]] += -events % _ROUNDING
         return self._replace(grid=grid._replace(times=np.pad(grid.times, (0, spare), mode="edge")), counts=counts)
 
-    def filled(self, model: Model, refinement: int) -> Self | None:
-        """With steps that span several nodes of the grid. None if its nodes are too far apart for that to pay."""
-        times, life = self.grid.times, self.grid.times[-1]
+    @classmethod
+    def filled(cls, model: Model, given: Times, life: float, refinement: int, dense_only: bool = False) -> Self | None:
+        """Steps that may span several of the `given` dates. If `dense_only`, None unless many do."""
         if model.steps_per_year is None or not life:
             return None
-        # Short lives get shorter steps, as early dates do in `sub_step_counts`.
-        longest = _SLACK * min(1, life**0.75 / 2) / (model.steps_per_year * refinement)
-        nodes = np.asarray(SubSteps.of(np.ceil(np.diff(times) / longest).astype(int)).times(times))
         dates = [time for time in as_times("dates", model.dates) if time <= latest(life)]
-        stops = np.searchsorted(nodes, latest(np.array([*model._knots(life, True), *dates, life])), side="right") - 1
-        ends = _ends(nodes, stops, longest, _WIDTHS[-1])
-        if len(nodes) < _FEWEST_NODES * len(ends):
+        stops, usual = np.array([*model._stops(), *dates]), _SLACK / (model.steps_per_year * refinement)
+        # How the dates fall beside the stops may change with the day of the week, and the number of steps with it.
+        week = [Spans.of(given, stops + day / 252, life, usual) for day in range(5)]
+        spans, nodes = week[0], week[0].nodes
+        if dense_only and len(nodes) < _FEWEST_NODES * len(spans.ends(_WIDTHS[-1])):
             return None
-        width = min(_WIDTHS, key=lambda width: len(_ends(nodes, stops, longest, width)) * (_STEP_COST + width))
-        ends = _ends(nodes, stops, longest, width)
+        counts = {width: max(len(day.ends(width)) for day in week) - 1 for width in _WIDTHS}
+        width = min(_WIDTHS, key=lambda width: counts[width] * (_STEP_COST + width))
+        ends = spans.ends(width)
         if dates and dates[0] <= latest(0):  # An event of today gets a step of length 0.
             ends = np.append(0, ends)
         last, events = len(ends) - 1, np.full(len(ends) - 1, -1, np.int32)
         events[np.searchsorted(nodes[ends[1:]], latest(np.array(dates)), side="right") - 1] = np.arange(len(dates))
-        spare = -last % max(_ROUNDING // width, 8)
+        # The number of steps changes faster in a short life.
+        multiple = _ROUNDING * (1 if life > 1.5 else 3) * math.ceil(model.steps_per_year * refinement / 32)
+        spare = multiple * math.ceil(max(last, counts[width]) / multiple) - last
         ends, events = np.pad(ends, (0, spare), mode="edge"), np.pad(events, (0, spare), constant_values=-1)
         spanned = nodes[np.minimum(ends[:-1, None] + np.arange(1, width + 1), ends[1:, None])]
         grid = Grid(np.append(0.0, spanned), last * width)
-        return type(self)(grid, np.ones(len(events), int), _BUILT_IN_ORDER, events=events)
+        return cls(grid, np.ones(len(events), int), _BUILT_IN_ORDER, events=events)
 
     def watched(self, model: Model, given: Times, refinement: int, basket: bool) -> Self:
         """For continuous monitoring: with a node after each sub-step, and no fewer nodes than `given` dates."""
@@ -127,17 +128,6 @@ class TimeSteps(NamedTuple):
         elapsed = np.divide(inside - ends[sub_steps.step], lengths, out=np.zeros(len(lengths)), where=lengths > 0)
         grid = Grid(np.asarray(sub_steps._replace(elapsed=elapsed).times(times)), len(elapsed))
         return type(self)(grid, np.ones(grid.steps, int), 1, True, basket, times[times > 0][0])
-
-
-def _ends(nodes: np.ndarray, stops: np.ndarray, longest: float, width: int) -> np.ndarray:
-    """The nodes at which steps start and end. Each spans at most `width` of them and `longest` years, and no stop."""
-    index, stops = np.arange(len(nodes)), np.unique(np.append(stops, len(nodes)))
-    reach = np.maximum(np.searchsorted(nodes, nodes + longest, side="right") - 1, index + 1)
-    following = np.minimum.reduce([reach, index + width, stops[np.searchsorted(stops, index, side="right")]]).tolist()
-    ends = [0]
-    while ends[-1] < len(nodes) - 1:
-        ends.append(following[ends[-1]])
-    return np.array(ends)
 
 
 def _time(clock: np.ndarray) -> np.ndarray:

@@ -135,7 +135,7 @@ def _greeks(problem: Problem, sampling: Sampling, converged: bool, progress: Pro
     times = product.times
     horizon = times[-1] if len(times) and times[-1] > 0 else product.maturity
     bends = [(part._weights, level) for part in product._parts() for level in part._levels()]
-    bumps, points = _choose_bumps(*constant((problem.scheme.tabulated(), horizon, bends)), smoothness)
+    bumps, points = _choose_bumps(*constant((problem.tabulated(), horizon, bends)), smoothness)
     if smoothness == JUMP:
         sampling = sampling.with_jumps_of(forward)
     # Gamma takes fewer points where smooth deltas make it accurate, and where a long search for jumps makes it slow.

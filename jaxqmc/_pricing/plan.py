@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import as_times, finite_leaves, holds, show
-from jaxqmc._core.derivatives import constant
+from jaxqmc._core.derivatives import JUMP, KINK, constant
 from jaxqmc._core.functions import functions_in
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.types import AnyArray, PyTree, Real
@@ -26,8 +26,8 @@ from jaxqmc._paths.grid import Grid, merged
 from jaxqmc._pricing.extension import extensions_of
 from jaxqmc._pricing.pilot import pilot_paths
 from jaxqmc._products.base import Market, Product
-from jaxqmc._products.custom import is_custom, pricer_of
-from jaxqmc._products.pricer import PathPricer
+from jaxqmc._products.custom import is_custom, is_fitted, pricer_of
+from jaxqmc._products.pricer import PathPricer, on_line
 
 
 class Plan(NamedTuple):
@@ -37,7 +37,7 @@ class Plan(NamedTuple):
     model: Model
     grid: Grid
     scheme: Scheme
-    still: Scheme  # the same with its tables and with no derivative, for fits
+    tabulated: Scheme  # the same with its tables, which hold for today's model alone
     pricer: PathPricer
     method: Method
     name: str  # of the method that was asked for
@@ -62,16 +62,16 @@ class Plan(NamedTuple):
             scheme, grid = Scheme.of(model, steps), steps.grid
             if continuous:
                 _check_continuous(scheme)
-            still = constant(scheme.tabulated())
+            still = constant(tabulated := scheme.tabulated())
             market = Market(grid, model._shape, scheme.factors, functools.partial(pilot_paths, still, grid, key))
             pricer = pricer_of(product, market)
             for extension in extensions:
                 pricer = extension.fit(product, grid, still, pricer, key)
-            return scheme, still, pricer
+            return scheme, tabulated, pricer
 
         continuous = any(part._continuous for part in product._parts())
         steps = _time_steps(product, model, name == "auto", refinement)
-        scheme, still, pricer = on(steps)
+        scheme, tabulated, pricer = on(steps)
         if special := next(filter(None, (item.method(method, scheme, pricer) for item in extensions)), None):
             chosen: Method = special
         elif name == "auto":
@@ -79,14 +79,14 @@ class Plan(NamedTuple):
             # Normals that follow those of the path would move with its length, and the result with them.
             fixed = pricer.bridge_normals or (control and control.uniforms) or functions_in(pricer) or extensions
             if pad and is_lognormal(model) and steps.counts is None and not fixed:
-                scheme, still, pricer = on(steps := steps._replace(grid=steps.grid.padded()))
+                scheme, tabulated, pricer = on(steps := steps._replace(grid=steps.grid.padded()))
             if steps.counts is not None and not extensions:
-                pricer = hedged(pricer, still, key)
+                pricer = hedged(pricer, constant(tabulated), key)
             local = not continuous and LocalAuto.applies(scheme, pricer)
             chosen = LocalAuto.of(scheme, pricer) if local else Auto.of(scheme, pricer, control)
         else:
             chosen = published_method(method, scheme)
-        return cls(product, model, steps.grid, scheme, still, pricer, chosen, name, valid, steps)
+        return cls(product, model, steps.grid, scheme, tabulated, pricer, chosen, name, valid, steps)
 
 
 def _time_steps(product: Product, model: Model, auto: bool, refinement: int) -> TimeSteps:
@@ -101,12 +101,26 @@ def _time_steps(product: Product, model: Model, auto: bool, refinement: int) -> 
         dates, steps = given, TimeSteps.exact(model, needed, life, True).watched(model, given, refinement, basket)
     else:
         dates = needed if auto and is_lognormal(model) else given
-        fills = auto and not whole and is_local(model)
-        if fills and (filled := TimeSteps.exact(model, dates, life, True).filled(model, refinement)):
+        if (
+            auto
+            and is_local(model)
+            and not any(map(is_fitted, parts))
+            and (filled := _filled(product, model, refinement))
+        ):
             return filled
         steps = TimeSteps.exact(model, dates, life, bool(watching)).divided(model, refinement, whole)
     # A user's function takes all its dates at once, so it compiles anew when one has passed.
     return steps.lasting(model, () if any(map(is_custom, parts)) else dates) if auto and not whole else steps
+
+
+def _filled(product: Product, model: Model, refinement: int) -> TimeSteps | None:
+    """Longer steps, for a payoff that jumps. For any other, their bias would exceed its small sampling error."""
+    dates, life = product._dates(exact_bridge=False), product.maturity
+    pricer = pricer_of(product, Market(Grid.through(dates, life), model._shape, lambda: None, None))
+    capable = on_line(pricer)
+    if pricer.smoothness > JUMP or (capable and capable.line_smoothness > KINK):
+        return None
+    return TimeSteps.filled(model, dates, life, refinement, dense_only=not capable)
 
 
 def _check_types(product: object, model: object) -> None:

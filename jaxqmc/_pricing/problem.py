@@ -13,7 +13,7 @@ from jaxqmc._core.compiling import loop_jit, set_up_jit
 from jaxqmc._core.derivatives import JUMP, KINK, constant
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.progress import Progress
-from jaxqmc._core.types import AnyArray, Real
+from jaxqmc._core.types import AnyArray, PyTree, Real
 from jaxqmc._integration.estimate import Estimate
 from jaxqmc._integration.expect import Stage, doublings, settle
 from jaxqmc._integration.integrand import Integrand
@@ -82,15 +82,17 @@ class Problem(NamedTuple):
     valid: Array | None  # whether the traced inputs keep their rules
     stepping: Stepping | None = None  # None where the time steps leave no bias
     refinement: int = 1  # of the time steps
+    tables: PyTree = None  # those of the scheme, for today's model and its own steps
 
     @classmethod
     def of(
         cls, product: Product, model: Model, method: MethodLike, key: AnyArray, pad: bool = False, refinement: int = 1
     ) -> Self:
         """The `Plan` for these arguments, with its fit."""
-        product, model, grid, scheme, still, pricer, chosen, name, valid, steps = Plan.of(
+        product, model, grid, scheme, tabulated, pricer, chosen, name, valid, steps = Plan.of(
             product, model, method, key, pad, refinement
         )
+        still = constant(tabulated)
         fit = chosen if isinstance(chosen, Fit) else fitted(chosen, still, constant(pricer), key)
         # A second program, which is compiled only where it may be needed.
         if fit.rare is not None and np.any(True if known(fit.rare) is None else fit.rare):
@@ -98,12 +100,18 @@ class Problem(NamedTuple):
         stepping = None if steps.counts is None else Stepping.of(model, steps, scheme, name == "auto")
         description = fit.describe(name, pricer) + (" + extrapolation" if stepping and stepping.extrapolates else "")
         description += f", {refinement} times the time steps" if refinement > 1 else ""
-        return cls(product, model, grid, scheme, pricer, fit, name, description, valid, stepping, refinement)
+        settled = product, model, grid, scheme, pricer, fit, name, description, valid, stepping, refinement
+        return cls(*settled, tabulated.tables)
+
+    def tabulated(self, model: Model | None = None, now: Real | None = None) -> Scheme:
+        """The scheme with its tables; under another `model`, or seen from another time."""
+        if model is None and now is None and self.tables is not None:
+            return self.scheme._replace(tables=self.tables)
+        return (self.scheme if model is None else self.scheme._replace(model=model)).tabulated(now)
 
     def integrand(self, model: Model | None = None, now: Real | None = None) -> CheckedPayoff:
         """The discounted payoff; under another `model`, or seen from another time, with the same fit."""
-        scheme = self.scheme if model is None else self.scheme._replace(model=model)
-        inner, notional, stake = assemble(self.fit, scheme.tabulated(now), self.pricer, now)
+        inner, notional, stake = assemble(self.fit, self.tabulated(model, now), self.pricer, now)
         found = self.fit.has_direction
         shown = True if found is None else known(found)
         maybe_flat, flat = (~found, False) if found is not None and shown is None else (None, not shown)
@@ -113,9 +121,9 @@ class Problem(NamedTuple):
 
     def on(self, level: Level | Groups, length: int = 1) -> Self:
         """The same pricer and fit, with that level's time steps, which are `length` times as long as its own."""
-        return self._replace(
-            scheme=self.scheme._replace(level=level), fit=for_steps(self.fit, length / self.refinement)
-        )
+        tables = self.tables if self.stepping and level is self.stepping.own else None
+        fit = for_steps(self.fit, length / self.refinement)
+        return self._replace(scheme=self.scheme._replace(level=level), fit=fit, tables=tables)
 
     def sampled(
         self, model: Model | None = None, now: Real | None = None, blurred: bool = False

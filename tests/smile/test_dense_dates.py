@@ -35,7 +35,7 @@ def flat(*volatilities, **keywords):
 def test_filled_steps_keep_every_date_and_end_at_each_dividend(days, paid, refinement):
     dates, dividends = np.union1d(days, np.arange(600, 701)) / 365, np.sort(paid) / 730
     model = flat(0.2, cash_dividends=jq.Dividends(dividends, np.ones(len(paid))), steps_per_year=8)
-    steps = TimeSteps.exact(model, dates, dates[-1], True).filled(model, refinement)
+    steps = TimeSteps.filled(model, dates, dates[-1], refinement)
     times, ends = steps.grid.times, Scheme.of(model, steps).brownian_times()
     np.testing.assert_allclose(times[steps.grid.nodes(dates)], dates, atol=1e-12)
     np.testing.assert_allclose(ends[1:][steps.events >= 0], dividends[dividends <= dates[-1]], atol=1e-12)
@@ -46,7 +46,7 @@ def test_filled_steps_keep_every_date_and_end_at_each_dividend(days, paid, refin
 def test_without_a_skew_every_level_is_the_same_brownian_motion(assets):
     """The log-spots are then linear in the normals, so their covariance is a sum over unit vectors."""
     volatilities, dates = np.linspace(0.2, 0.3, assets), np.arange(1, 41) ** 1.1 / 300
-    product = jq.Lookback(100, dates)
+    product = jq.Barrier(jq.European(100, dates[-1]), "out", dates, lower=80)
     problem = Problem.of(product, flat(*volatilities, correlation=0.4, steps_per_year=8), "auto", np.zeros(2, "u4"))
     assert problem.scheme.filled
 
@@ -141,3 +141,18 @@ def test_jit_gives_the_same_price_and_gradient():
     value = jax.value_and_grad(lambda model: jq.price(NOTE, model, paths=256).value)
     for plain, jitted in zip(*map(jax.tree.leaves, (value(MODEL), jax.jit(value)(MODEL))), strict=True):
         np.testing.assert_allclose(jitted, plain, rtol=1e-4, atol=1e-7)
+
+
+@slow
+@optimised
+@pytest.mark.parametrize(
+    ("trade", "resolution"),
+    [
+        (desk_trades.TRADES["five-shares"], 6e-4),
+        (lambda: (jq.Asian(100, DAYS), jq.LocalVolatility(100.0, 0.03, desk_trades.quotes(0.25, 0))), 7e-4),
+    ],
+    ids=["early calls on five shares", "a daily Asian"],
+)
+def test_the_default_steps_leave_less_bias_than_sampling_error(trade, resolution):
+    estimates = [jq.price(*trade(), key=key) for key in range(4)]
+    assert np.mean([e.bias for e in estimates]) < np.mean([e.stderr for e in estimates]) < resolution
