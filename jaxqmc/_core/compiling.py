@@ -37,6 +37,8 @@ _LOOP: Options = {
 _MOST_MAPS = "/proc/sys/vm/max_map_count"
 
 _ZERO = np.zeros((), np.float32)
+# While JAX takes a derivative it compiles a program anew, even if none of that program's arguments is traced.
+_outside_derivatives = jax.core.eval_context
 _runs_at_once = ContextVar("runs_at_once", default=False)
 
 
@@ -98,7 +100,13 @@ def loop_jit(function: Callable[Arguments, Result], static_argnums: tuple[int, .
         options = loop_options(jax.default_backend()) if outermost else None
         return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
 
-    return lambda *arguments: compiled(not (is_traced(arguments) or is_staged()))(*arguments)
+    def call(*arguments: object) -> Result:
+        if is_traced(arguments) or is_staged():
+            return compiled(False)(*arguments)
+        with _outside_derivatives():
+            return compiled(True)(*arguments)
+
+    return call
 
 
 @contextlib.contextmanager
@@ -128,8 +136,11 @@ def set_up_jit(
         traced = is_traced(arguments)
         if (traced and not _runs_at_once.get()) or is_staged():
             return plain(*arguments, **keywords)
-        if traced or keywords or not is_storing():
+        if traced or keywords:
             return quick()(*arguments, **keywords)
+        if not is_storing():
+            with _outside_derivatives():
+                return quick()(*arguments)
         moving = [argument for index, argument in enumerate(arguments) if index not in static_argnums]
         leaves, structure = jax.tree.flatten(moving)
         kinds = tuple((kind.shape, kind.dtype, kind.weak_type) for kind in map(jax.typeof, leaves))

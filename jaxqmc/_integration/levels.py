@@ -67,7 +67,9 @@ class Levels(NamedTuple):
         The levels may have no points there. They can be differentiated only if `derivatives` is set.
         """
         first, last = self.paths(start), self.paths(stop)
-        total, done = 3 * (last - first) + (0 if self.extrapolates else stop - start), 0
+        # The finest level's points are the first of the value's. In a trace each further range would compile.
+        shared = integrand is self.integrands[0] and not (start or is_staged() or is_traced((integrand, sampling.key)))
+        total, done = 3 * (last - first) + (0 if self.extrapolates else stop - (last if shared else start)), 0
 
         def run(start: int, stop: int, integrand: Integrand) -> Array:
             nonlocal done
@@ -84,6 +86,12 @@ class Levels(NamedTuple):
             return jnp.stack(means) if is_traced(means) else jax.device_put(np.stack(means))  # That compiles nothing.
 
         hold = (lambda tree: tree) if derivatives else constant
+        if shared and not self.extrapolates:
+            levels = each(self.integrands)
+            value = np.asarray(levels)[0]
+            while last < stop:
+                value, last = (value + np.asarray(run(last, 2 * last, integrand))) / 2, 2 * last
+            return jax.device_put(value), levels
         if not self.extrapolates:
             return run(start, stop, integrand), each(hold(self.integrands)) if first < last else None
         if derivatives:

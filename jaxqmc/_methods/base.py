@@ -19,7 +19,7 @@ from jaxqmc._products.pricer import PathPricer
 from jaxqmc.transforms import Transform
 
 # A turn of the loop over time should step about this many spots.
-_STEP_NUMBERS = 768
+_STEP_NUMBERS = 640
 
 
 class DiscountedPayoff(Integrand):
