@@ -46,11 +46,12 @@ class Levels(NamedTuple):
     order: float  # that is expected
     extrapolates: bool  # whether the value comes from the first two, which needs order 1
     proven: bool  # whether that order is known to hold, so that extrapolation leaves only higher ones
+    fewest: int = 1  # of the value's points that they take, if it has so many
 
     def paths(self, paths: int) -> int:
         """How many of the value's points they take. A bias is a fraction of their differences, as is its noise."""
         block = power_of_two_below(self.integrands[0]._least_block)
-        fewest = min(paths, _FEWEST_PATHS if block == 1 else block)
+        fewest = min(paths, max(self.fewest, _FEWEST_PATHS if block == 1 else block))
         return paths if self.extrapolates else max(paths // (4 if self.order == 1 else 8), fewest)
 
     def means(
@@ -67,8 +68,9 @@ class Levels(NamedTuple):
         The levels may have no points there. They can be differentiated only if `derivatives` is set.
         """
         first, last = self.paths(start), self.paths(stop)
-        # The finest level's points are the first of the value's. In a trace each further range would compile.
-        shared = integrand is self.integrands[0] and not (start or is_staged() or is_traced((integrand, sampling.key)))
+        # The finest level's points may be the value's first ones. In a trace each further range would compile.
+        traced = is_staged() or is_traced((integrand, sampling.key))
+        shared = integrand is self.integrands[0] and not start and (not traced or (derivatives and last == stop))
         total, done = 3 * (last - first) + (0 if self.extrapolates else stop - (last if shared else start)), 0
 
         def run(start: int, stop: int, integrand: Integrand) -> Array:
@@ -86,20 +88,20 @@ class Levels(NamedTuple):
             return jnp.stack(means) if is_traced(means) else jax.device_put(np.stack(means))  # That compiles nothing.
 
         hold = (lambda tree: tree) if derivatives else constant
-        if shared and not self.extrapolates:
-            levels = each(self.integrands)
-            value = np.asarray(levels)[0]
-            while last < stop:
-                value, last = (value + np.asarray(run(last, 2 * last, integrand))) / 2, 2 * last
-            return jax.device_put(value), levels
-        if not self.extrapolates:
+        if not (self.extrapolates or shared):
             return run(start, stop, integrand), each(hold(self.integrands)) if first < last else None
-        if derivatives:
+        if derivatives or shared:
             levels = each(self.integrands)
         else:
             levels = jnp.concatenate([each(self.integrands[:2]), each(constant(self.integrands[2:]))])
-        # JAX may drop a guard that lies inside a loop, so it is attached again.
-        return integrand._guard(_extrapolated(levels), pointwise=False), hold(levels)
+        if self.extrapolates or traced:
+            # JAX may drop a guard that lies inside a loop, so it is attached again.
+            value = _extrapolated(levels) if self.extrapolates else levels[0]
+            return integrand._guard(value, pointwise=False), hold(levels)
+        mean = np.asarray(levels)[0]
+        while last < stop:
+            mean, last = (mean + np.asarray(run(last, 2 * last, integrand))) / 2, 2 * last
+        return jax.device_put(mean), levels
 
     def bias(self, means: Array, rounding: Real) -> Array:
         """The size of the value's bias, from the levels' replicates and the rounding error of one level."""

@@ -99,13 +99,13 @@ def greeks(
         The six, each with its standard error and the bias that any time steps leave.
     """
     with compiled(), on_mesh_of((product, model)):
-        sampling, pad, converged, problem = Sampling.of(**keywords), as_flag("pad", pad), True, None
+        sampling, pad, price, problem = Sampling.of(**keywords), as_flag("pad", pad), None, None
         if sampling.tolerance is not None:
-            problem, estimate = solve(product, model, method, sampling, pad)
-            sampling, converged = sampling._replace(paths=estimate.paths), estimate.converged
+            problem, price = solve(product, model, method, sampling, pad)
+            sampling = sampling._replace(paths=price.paths)
         with Progress("jaxqmc greeks", 1, sampling.progress) as progress:
             problem = problem or Problem.of(product, model, method, sampling.key, pad)
-            result = _greeks(problem, sampling, converged, progress)
+            result = _greeks(problem, sampling, price, progress)
     diagnose(problem, result.price.value, sampling.key)
     return result
 
@@ -118,7 +118,56 @@ class _Summary(NamedTuple):
     zero: Array
 
 
-def _greeks(problem: Problem, sampling: Sampling, converged: bool, progress: Progress) -> Greeks:
+class _Runs(NamedTuple):
+    """The simulations behind the Greeks: at today's point, and at gamma's."""
+
+    problem: Problem
+    sampling: Sampling
+    gamma_paths: int  # fewer where smooth deltas make gamma accurate, and where a long search for jumps makes it slow
+    smoothness: int
+    eager: bool
+
+    def at(self, points: Array, progress: Progress) -> tuple[list[Array], list[Array]]:
+        """The `means` and their derivatives, with the points on the first axis."""
+        paths, runs, assets = self.sampling.paths, iter(range(len(points))), self.problem.scheme.model._assets
+
+        def first_order(paths: int, point: AnyArray) -> tuple[list[Array], list[Array]]:
+            done = next(runs, 0)
+            at = functools.partial(self.means, paths, lambda share: progress.update((done + share) / len(points)))
+            # At the bumped spots only delta is read. Tables skip a direction of zeros.
+            wanted = np.arange(len(point)) < (assets if done and self.eager else len(point))
+            directions = np.diag(wanted).astype(point.dtype)
+            return jax.vmap(lambda tangent: jax.jvp(at, (point,), (tangent,)), out_axes=(None, 0))(directions)
+
+        if self.gamma_paths == paths:
+            return self._map(functools.partial(first_order, paths), points)
+        here = self._map(functools.partial(first_order, paths), points, slice(1))
+        values, slopes = self._map(functools.partial(first_order, self.gamma_paths), points, slice(1, None))
+        if self.smoothness == JUMP:  # Prices need no search, so their differences still take all the points.
+            values = self._map(functools.partial(self.means, paths, lambda share: None), points, slice(1, None))
+        return jax.tree.map(lambda *parts: (np if self.eager else jnp).concatenate(parts), here, (values, slopes))
+
+    def means(self, paths: int, report: Callable[[float], None], point: Array) -> list[Array]:
+        """The replicates of the price and of any levels."""
+        shifted, now = _shifted(self.problem.scheme.model, point)
+        integrand, levels = self.problem.sampled(refitted(shifted, now), now, self.smoothness == BLURRED)
+        if levels is None:
+            return [self.sampling.means(integrand, 0, paths, report)]
+        if paths == levels.paths(self.sampling.paths):  # The finest level is then the value too.
+            levels = levels._replace(fewest=paths)
+        value, of_levels = levels.means(integrand, self.sampling, 0, paths, report, derivatives=True)
+        assert of_levels is not None
+        return [value, *of_levels]
+
+    def _map(self, function: Callable[[AnyArray], PyTree], points: Array, rows: slice = slice(None)) -> PyTree:
+        if not self.eager:
+            return jax.lax.map(function, points[rows])
+        with running_at_once():
+            return jax.tree.map(lambda *parts: np.stack(parts), *map(function, np.asarray(points)[rows]))
+
+
+def _greeks(problem: Problem, sampling: Sampling, price: Estimate | None, progress: Progress) -> Greeks:
+    """`price` is the one that a tolerance has led to, if any."""
     model, product, (forward, levels) = problem.scheme.model, problem.product, problem.sampled()
     has_vega = not problem.scheme.stepping or jax.eval_shape(lambda: model.shift_volatility(jnp.zeros(model._shape)))
     if not has_vega:
@@ -127,10 +176,12 @@ def _greeks(problem: Problem, sampling: Sampling, converged: bool, progress: Pro
     # Heavy tails make a tiny step unsafe where the scale of the steps is random.
     smooth = forward._smoothness == SMOOTH and not forward.flat and forward.maybe_flat is None and is_lognormal(model)
     smooth = smooth and not functions_in(problem.pricer) and float_type() == np.float64
-    smoothness, price = SMOOTH if smooth else min(forward._smoothness, KINK), None
-    if (blurred := forward._blurred()) is not None:  # The Greeks come from that, and the price from the payoff itself.
+    smoothness, converged = SMOOTH if smooth else min(forward._smoothness, KINK), price is None or price.converged
+    if (blurred := forward._blurred()) is None:
+        price = None
+    else:  # The Greeks come from that, and the price from the payoff itself.
         progress.update(0, "price")
-        price = next(problem.stages(sampling, Progress("", enabled=False), None)).estimate._replace(converged=converged)
+        price = price or next(problem.stages(sampling, Progress("", enabled=False), None)).estimate
         smoothness, sampling = BLURRED, sampling._replace(paths=blurred_paths(blurred, sampling.paths))
     times = product.times
     horizon = times[-1] if len(times) and times[-1] > 0 else product.maturity
@@ -138,49 +189,12 @@ def _greeks(problem: Problem, sampling: Sampling, converged: bool, progress: Pro
     bumps, points = _choose_bumps(*constant((problem.tabulated(), horizon, bends)), smoothness)
     if smoothness == JUMP:
         sampling = sampling.with_jumps_of(forward)
-    # Gamma takes fewer points where smooth deltas make it accurate, and where a long search for jumps makes it slow.
-    slow = smoothness == JUMP and forward.dimension >= _LONG_SEARCH
-    halved = (slow or smoothness == BLURRED or (smooth and not bends)) and sampling.paths >= _FEWEST_TO_HALVE
-    gamma_paths = sampling.paths // (4 if slow and model._assets > 2 else 2) if halved else sampling.paths
-    runs, eager = iter(range(len(points))), not (is_traced((points, forward, sampling.key)) or is_staged())
-
-    def means(paths: int, report: Callable[[float], None], point: Array) -> list[Array]:
-        """The replicates of the price and of any levels."""
-        shifted, now = _shifted(model, point)
-        integrand, levels = problem.sampled(refitted(shifted, now), now, smoothness == BLURRED)
-        if levels is None:
-            return [sampling.means(integrand, 0, paths, report)]
-        value, of_levels = levels.means(integrand, sampling, 0, paths, report, derivatives=True)
-        assert of_levels is not None
-        return [value, *of_levels]
-
-    def first_order(paths: int, point: AnyArray) -> tuple[list[Array], list[Array]]:
-        """The same, and their derivatives in each entry of the `point`."""
-        done = next(runs, 0)
-        at = functools.partial(means, paths, lambda share: progress.update((done + share) / len(points)))
-        # At the bumped spots only delta is read. Tables skip a direction of zeros.
-        directions = np.diag(np.arange(len(point)) < (model._assets if done and eager else len(point))).astype(
-            point.dtype
-        )
-        return jax.vmap(lambda tangent: jax.jvp(at, (point,), (tangent,)), out_axes=(None, 0))(directions)
-
-    if not eager:
-        results = jax.lax.map(functools.partial(first_order, gamma_paths), points[1:] if halved else points)
-        if halved:
-            here = first_order(sampling.paths, points[0])
-            results = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), here, results)
-    else:
-        with running_at_once():
-            each = list(map(first_order, [sampling.paths] + [gamma_paths] * len(points), np.asarray(points)))
-        results = jax.tree.map(lambda *parts: np.stack(parts), *each)
-
-    if slow and halved:  # Prices need no search, so their differences still take all the points.
-        prices = functools.partial(means, sampling.paths, lambda share: None)
-        if eager:
-            others = [np.stack(parts) for parts in zip(*map(prices, np.asarray(points)[1:]), strict=True)]
-        else:
-            others = jax.lax.map(prices, points[1:])
-        results = [jnp.concatenate([own[:1], rest]) for own, rest in zip(results[0], others, strict=True)], results[1]
+    slow, accurate = smoothness == JUMP and forward.dimension >= _LONG_SEARCH, smooth and not bends
+    gamma_paths = sampling.paths
+    if (slow or accurate or smoothness == BLURRED) and sampling.paths >= _FEWEST_TO_HALVE:
+        gamma_paths //= (4 if levels is None else 8) if slow and model._assets > 2 else 2
+    eager = not (is_traced((points, forward, sampling.key)) or is_staged())
+    results = _Runs(problem, sampling, gamma_paths, smoothness, eager).at(points, progress)
     name = describe(problem.description, forward, sampling)
     share = 1 / (sampling.paths * sampling.replicates)
     terms = bumps, model.spot, horizon, forward._notional(), forward._stake(), share, smoothness, model._shape
