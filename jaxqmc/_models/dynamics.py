@@ -1,6 +1,7 @@
 """A model's `start`, `step` and `on_date`, traced and checked, as the loop over time takes them."""
 
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import jax
@@ -17,6 +18,8 @@ from jaxqmc._core.subclassing import overrides
 from jaxqmc._core.types import PyTree, Real, RealLike
 from jaxqmc._models.base import Model
 from jaxqmc._models.correlation import correlation_factor
+from jaxqmc._models.curve import Curve
+from jaxqmc._models.dated import with_leaf_times
 from jaxqmc._models.local_scheme import Move
 from jaxqmc._paths.path import State, Step
 
@@ -70,12 +73,27 @@ def _is_own(model: Model) -> bool:
     return type(model).__module__.startswith("jaxqmc.")
 
 
+def _rates(model: Model) -> dict[str, PyTree]:
+    """The fields that the loop itself reads."""
+    return {name: getattr(model, name) for name in ("rate", "dividend") if name in model._leaf_fields}
+
+
+def _as_given(model: Model, given: Model) -> Model:
+    """A user's `traced` model with the times that it was `given`, as its own code expects them."""
+
+    def restored(part: PyTree, twin: PyTree) -> PyTree:
+        return part._replace(values=twin.values) if isinstance(part, Curve) else twin
+
+    rates = jax.tree.map(restored, _rates(given), _rates(model), is_leaf=lambda part: isinstance(part, Curve))
+    return model._replace(**rates)
+
+
 def traced(model: Model) -> Model:
     """The model as compiled code takes it: with no Python function in it, and with its times as leaves.
 
-    A user's class keeps its times, which its code may read.
+    A user's class keeps its times, which its code may read, but for those of the `_rates`.
     """
-    model = model._with_leaf_times() if _is_own(model) else model
+    model = model._with_leaf_times() if _is_own(model) else model._replace(**with_leaf_times(_rates(model)))
     return model._traced() if isinstance(model, TabulatedModel) else model
 
 
@@ -107,18 +125,17 @@ class Dynamics(NamedTuple):
         return self.step is None or isinstance(self.step, _Declared)
 
     @classmethod
-    def of(cls, model: Model) -> "Dynamics":
+    def of(cls, model: Model, given: Model) -> "Dynamics":
+        """For the `traced` form of the `given` model."""
         leaves, structure = jax.tree.flatten(model)
-        prepared = traced(model)
-        after_tracing: object = jax.tree.structure(prepared)
         # The user's code may read globals that have changed. The library's does not.
-        if _is_own(model) and after_tracing == structure:
+        if _is_own(model):
             return _built_in(structure, tuple((np.shape(x), jnp.result_type(x)) for x in leaves), float_type())
-        return cls.trace(model, getattr(prepared, "_step_smoothness", None))
+        return cls.trace(model, getattr(model, "_step_smoothness", None), lambda model: _as_given(model, given))
 
     @classmethod
-    def trace(cls, model: Model, smoothness: int | None) -> Self:
-        """Trace the methods. Their `smoothness` is read from their operations, unless it is given."""
+    def trace(cls, model: Model, smoothness: int | None, seen: Callable[[Model], Model] = lambda model: model) -> Self:
+        """Trace the methods of the model as it is `seen`. A `smoothness` of None is read from their operations."""
         name, shape = type(model).__name__, model._shape
 
         def example(*shape: int) -> jax.ShapeDtypeStruct:
@@ -128,14 +145,14 @@ class Dynamics(NamedTuple):
             return function if smoothness is None else _Declared(**vars(function), order=smoothness)
 
         trace = functools.partial(Function.trace, lift=smoothness is None)
-        start = trace(f"{name}.start", lambda model: _checked("start", model, model.start())[0], model)
+        start = trace(f"{name}.start", lambda model: _checked("start", model, seen(model).start())[0], model)
         state = start.example
 
         def apply_event(model: Model, state: State, index: Array) -> State:
-            return _checked("on_date", model, model.on_date(state, index), state)[0]
+            return _checked("on_date", model, seen(model).on_date(state, index), state)[0]
 
         def advance(model: Model, state: State, step: Step) -> tuple[State, Array | None]:
-            return _checked("step", model, model.step(state, step), state)
+            return _checked("step", model, seen(model).step(state, step), state)
 
         one_step = None
         if not as_tabulated(model):

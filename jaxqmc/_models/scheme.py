@@ -64,11 +64,11 @@ class Scheme(NamedTuple):
             layout = gaussian._layout(grid.times)
             layout = SubSteps.of(counts) if counts is not None and isinstance(layout, SubSteps) else layout
         elif steps.events is None:
-            layout = SteppingLayout.of(Dynamics.of(prepared), grid, counts)
+            layout = SteppingLayout.of(Dynamics.of(prepared, model), grid, counts)
         else:
             assert counts is not None
             moves = np.diff(grid.times[:: grid.steps // len(counts)]) > 0
-            layout = SteppingLayout(Dynamics.of(prepared), SubSteps.of(counts), moves, steps.events)
+            layout = SteppingLayout(Dynamics.of(prepared, model), SubSteps.of(counts), moves, steps.events)
         return cls(prepared, grid.times, layout, anchor=None if steps.anchor is None else np.asarray(steps.anchor))
 
     @property

@@ -13,6 +13,17 @@ import jaxqmc as jq
 VARIANCE = 0.04, 1.5, 0.04, 0.5, -0.7
 
 
+class Lognormal(jq.Model):
+    """Its code reads the rate's times as Python numbers."""
+
+    spot: float
+    rate: jq.Curve
+
+    def step(self, state, step):
+        deviation = jnp.where(step.time < float(self.rate.times[0]), 0.2, 0.3) * jnp.sqrt(step.length)
+        return state._replace(spot=state.spot * jnp.exp(step.carry + deviation * (step.normals[0] - deviation / 2)))
+
+
 def market(name, day):
     passed, spot = day / 252, 100 + 0.1 * day
     rate = jq.Curve(np.array([0.5, 2]) - passed, [0.03, 0.031 + 1e-5 * day])
@@ -21,6 +32,7 @@ def market(name, day):
         "cash dividends": lambda: jq.BlackScholes(spot, rate, 0.2, cash_dividends=cash),
         "Black-Scholes": lambda: jq.BlackScholes(spot, rate, 0.2),
         "quotes": lambda: jq.LocalVolatility(spot, rate, quotes(0.25 + 1e-4 * day, passed), cash_dividends=cash),
+        "a user's own": lambda: Lognormal(spot, rate),
         "Heston": lambda: jq.Heston(spot, rate, *VARIANCE),
         "Bates": lambda: jq.Bates(spot, rate, *VARIANCE, 0.3, -0.1, 0.1),
         "Merton": lambda: jq.Merton(spot, rate, 0.2, 1.0, -0.1, 0.1),
@@ -29,7 +41,10 @@ def market(name, day):
 
 
 @pytest.mark.parametrize(
-    "name", one_quick(["cash dividends", "Black-Scholes", "quotes", "Heston", "Bates", "Merton", "variance gamma"])
+    "name",
+    one_quick(
+        ["cash dividends", "Black-Scholes", "quotes", "Heston", "Bates", "Merton", "variance gamma", "a user's own"]
+    ),
 )
 def test_at_most_one_day_in_a_month_compiles(name):
     def run(day):
@@ -61,3 +76,12 @@ def test_the_key_does_not_change_the_method():
 
     run([0])
     assert count_compilations(lambda: run(range(1, 8))) == 0 and len(methods) == 1
+
+
+def test_a_users_model_sees_each_days_own_times():
+    for change in (0.25, 0.5):
+        model = Lognormal(100.0, jq.Curve([change, 2], [0.03, 0.05]))
+        log_return = jq.Payoff(lambda spots: jnp.log(spots[-1] / 100), jq.schedule(1, 4))
+        mean = change * (0.03 - 0.02) + (1 - change) * (0.05 - 0.045)
+        estimate = jq.price(log_return, model)
+        assert abs(estimate.value - np.exp(0.02 * change - 0.05) * mean) < 4 * estimate.stderr < 4e-4
