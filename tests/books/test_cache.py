@@ -101,9 +101,12 @@ def test_a_real_process_reads_a_pipe_in_float32_and_fills_and_heals_its_cache(tm
     assert price() == table and entries() == healed
 
 
-def test_a_run_prunes_its_own_folder_by_last_use(tmp_path, monkeypatch):
+def test_a_run_prunes_its_own_folder_by_last_use(tmp_path, monkeypatch, request):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setattr(cache, "MOST_BYTES", 250)
+    before = jax.config.jax_enable_compilation_cache
+    request.addfinalizer(lambda: jax.config.update("jax_enable_compilation_cache", before))
+    jax.config.update("jax_enable_compilation_cache", True)
     folder = Path(cache.private_folder())
     for name, read, written in [("old-cache", 1, 1), ("read-cache", 9, 0), ("new-cache", 5, 5), ("notes", 0, 0)]:
         (folder / name).write_bytes(bytes(100))
