@@ -14,7 +14,8 @@ from jax.stages import Compiled, Lowered
 
 from jaxqmc._core.checks import is_traced
 from jaxqmc._core.numerics import float_type
-from jaxqmc._core.store import Options, is_storing, load_or_compile
+from jaxqmc._core.overlap import Options
+from jaxqmc._core.store import is_storing, load_or_compile
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -26,7 +26,7 @@ import scipy
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.stages import Compiled, Lowered
 
-Options = dict[str, bool | int | str]
+from jaxqmc._core.overlap import Options, compile_program
 
 _KNOWN_MODULES = ("jaxqmc", "builtins", "copyreg", "numpy", "jaxlib")
 _folder: Path | None = None
@@ -57,10 +57,10 @@ def load_or_compile(description: Hashable, lower: Callable[[], Lowered], options
     lowered, given = lower(), options()
     # JAX readies a library such as LAPACK when it lowers a call of it, so such a program must always be lowered.
     if entry is None or "custom_call" in lowered.as_text():
-        return lowered.compile(given or None)  # type: ignore[arg-type]
+        return compile_program(lowered, given)
     # A program that comes from JAX's cache is saved without its code. The name of no pass makes that cache miss.
     passes = ",".join(filter(None, (str(given.get("xla_disable_hlo_passes", "")), uuid.uuid4().hex)))
-    program = lowered.compile(given | {"xla_disable_hlo_passes": passes})  # type: ignore[arg-type]
+    program = compile_program(lowered, given | {"xla_disable_hlo_passes": passes})
     with contextlib.suppress(Exception):  # With a full disk, say, the next run only starts more slowly.
         _write(entry, zlib.compress(pickle.dumps(serialize(program)), 1))
     return program

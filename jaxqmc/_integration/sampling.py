@@ -1,5 +1,6 @@
 """The sampling keywords, and the differentiable replicate means that they define."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self, TypedDict
@@ -14,6 +15,7 @@ from jaxqmc._core.checks import as_count, as_flag, as_real, enforce, is_traced, 
 from jaxqmc._core.compiling import is_staged, set_up_jit
 from jaxqmc._core.debugging import compiled
 from jaxqmc._core.derivatives import JUMP, KINK, SMOOTH, constant
+from jaxqmc._core.overlap import while_compiling
 from jaxqmc._core.pytree import with_leaves
 from jaxqmc._core.types import AnyArray, Key
 from jaxqmc._integration.blocks import Job
@@ -37,7 +39,6 @@ SOBOL = Sobol()
 # The rougher an integrand, the more points it takes until the replicates show its error.
 _FIRST_PATHS = {SMOOTH: 2**5, KINK: 2**8, JUMP: 2**10}
 _SHORT_BLOCK = _FIRST_PATHS[SMOOTH]
-_VALUE_SHARE = 0.125  # of the progress of a derivative across jumps
 _FEWEST_BLURRED, _MANY_NORMALS = 256, 1000
 
 
@@ -164,11 +165,10 @@ def _(
         other, paths = job._replace(jumps=jumps), jumps.lines(extent.stop - extent.start)
     else:
         return _with_derivative(extent, report, job, tangents)
-    values = _differentiable(extent, lambda share: report(_VALUE_SHARE * share), job, None)
-    fewer = extent._replace(stop=extent.start + paths)
-    return values, _with_derivative(
-        fewer, lambda share: report(_VALUE_SHARE + (1 - _VALUE_SHARE) * share), other, tangents
-    )[1]
+    values = functools.cache(lambda: _differentiable(extent, lambda share: None, job, None))
+    with contextlib.nullcontext() if is_traced(job) or is_staged() else while_compiling(values):
+        slopes = _with_derivative(extent._replace(stop=extent.start + paths), report, other, tangents)[1]
+    return values(), slopes
 
 
 def blurred_paths(blurred: Integrand, paths: int) -> int:
