@@ -34,7 +34,7 @@ class Job(Node):
     @property
     def least_block(self) -> int:
         """As for the integrand. A search has large arrays of its own, and few lines."""
-        return self.integrand._least_block // (1 if self.jumps is None else 2)
+        return self.integrand._least_block // (1 if self.jumps is None else 3)
 
     @property
     def dimension(self) -> int:

@@ -19,7 +19,7 @@ from jaxqmc._products.pricer import PathPricer
 from jaxqmc.transforms import Transform
 
 # A turn of the loop over time should step about this many spots.
-_STEP_NUMBERS = 640
+_STEP_NUMBERS = 768
 
 
 class DiscountedPayoff(Integrand):
@@ -42,7 +42,7 @@ class DiscountedPayoff(Integrand):
         return (
             1
             if isinstance(self.simulation, GaussianSimulation)
-            else min(_STEP_NUMBERS // len(self.simulation.spot), 256)
+            else min(_STEP_NUMBERS // len(self.simulation.spot), _STEP_NUMBERS // 2)
         )
 
     @property

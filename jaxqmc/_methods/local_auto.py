@@ -6,7 +6,7 @@ costs accuracy, and never changes the mean.
 """
 
 import functools
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -179,13 +179,15 @@ class Tilted(Rotated):
     level: Array
     blurs: bool = static(default=False)  # whether this is the blurred payoff, which takes one more coordinate
 
+    _rough: ClassVar[bool] = True
+
     @property
     def dimension(self) -> int:
         return self._path_dimension + self.blurs
 
     @property
     def _least_block(self) -> int:
-        return self.payoff._least_block // (1 + self.blurs)
+        return self.payoff._least_block // (3 if self.blurs else 1)
 
     @property
     def _smoothness(self) -> int:

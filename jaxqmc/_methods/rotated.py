@@ -1,5 +1,7 @@
 """The integrands of the default method."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,6 +39,9 @@ class Rotated(Integrand):
     payoff: DiscountedPayoff
     components: Array  # (size, count), orthonormal or zero
     direction: Array  # (size,), of length 1 or 0
+
+    # Whether all but the direction may be in single precision, which is faster, since the sampling error is large.
+    _rough: ClassVar[bool] = False
 
     @staticmethod
     def along(payoff: DiscountedPayoff, components: Array, direction: Array) -> "Rotated":
@@ -90,7 +95,8 @@ class Rotated(Integrand):
         else:  # Those of dates inside the steps matter least.
             stop = self._path_dimension - simulation.conditioning
             conditioning = (draws.rough or draws.normal)(stop, self._path_dimension)
-        return leading, draws.normal(len(places), stop), conditioning, bridge
+        rest = (draws.rough if self._rough and draws.rough else draws.normal)(len(places), stop)
+        return leading, rest, conditioning, bridge
 
     def _given(self, conditioning: Array) -> tuple[Moments | None, Array]:
         """The law of the steps, if they are Gaussian, and the direction given that: more variance counts for more."""
@@ -106,9 +112,10 @@ class Rotated(Integrand):
         # Without a direction, the first component keeps its own normal.
         free = ~jnp.any(direction != 0, axis=0, keepdims=True)
         leading = jnp.where((jnp.arange(len(leading)) > 0)[:, None] | free, leading, 0)
+        components, leading = self.components.astype(rest.dtype), leading.astype(rest.dtype)
         if len(rest):
-            leading -= contract("kn,np->kp", lax.optimization_barrier(self.components.T), rest)
-        normals = contract("nk,kp->np", self.components, leading) + (rest if len(rest) else 0)
+            leading -= contract("kn,np->kp", lax.optimization_barrier(components.T), rest)
+        normals = (contract("nk,kp->np", components, leading) + (rest if len(rest) else 0)).astype(direction.dtype)
         simulation = self.payoff.simulation
         varies = isinstance(simulation, GaussianSimulation) and simulation.conditioning
         return _reflected(normals, self.components[:, :1], direction) if varies else normals
