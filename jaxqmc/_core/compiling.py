@@ -26,14 +26,14 @@ _SET_UP: Options = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 2,
 }
-# The loop's blocks fit a core's cache and each core has its own, so splitting a kernel across threads, or handing
-# a sum to a library that cannot fuse with its neighbours, only costs.
-_LOOP: Options = {
+# Handing a sum to a library that cannot fuse with its neighbours only costs.
+_LONG: Options = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+# The loop's blocks fit a core's cache and each core has its own, so splitting a kernel across threads costs too.
+_LOOP: Options = _LONG | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 _MOST_MAPS = "/proc/sys/vm/max_map_count"
 
@@ -94,11 +94,11 @@ def loop_options(platform: str) -> Options:
 
 
 def loop_jit(function: Callable[Arguments, Result], static_argnums: tuple[int, ...] = ()) -> Callable[..., Result]:
-    """`jax.jit` with the options of the sampling loop, which JAX takes only for an outermost program."""
+    """`jax.jit` with the options for long work, which JAX takes only for an outermost program."""
 
     @functools.cache
     def compiled(outermost: bool) -> Callable[..., Result]:
-        options = loop_options(jax.default_backend()) if outermost else None
+        options = _known(_LONG) if outermost and jax.default_backend() == "cpu" else None
         return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
 
     def call(*arguments: object) -> Result:

@@ -79,7 +79,8 @@ def _interpolated(values: Array, ratios: Array, width: Array) -> Array:
     """Positive `values` between the nodes, by parabolas that stay positive."""
     bent, most = bends(values), 4 * jnp.minimum(values[:-1], values[1:])
     table = jnp.stack([values[:-1], jnp.diff(values), jnp.minimum((bent[:-1] + bent[1:]) / 2, most) / 2], axis=1)
-    rows, share = find(table, ratios, width)
+    cell, share = find(ratios, width)
+    rows = table.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return rows[..., 0] + share * (rows[..., 1] - (1 - share) * rows[..., 2])
 
 

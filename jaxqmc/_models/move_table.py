@@ -1,8 +1,9 @@
 """The coefficients of a local volatility's step, worked out once at nodes of the spot, and read by every path."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxqmc._models.local_scheme import Move, Slice
 from jaxqmc._paths.path import Step
@@ -17,14 +18,15 @@ class TableSlice(Slice):
     risky: Array
     floor: Array | None
     width: Array
-    table: Array  # (nodes - 1, 4): slope and curvature at each node, and their rise to the next
+    table: Array  # (nodes, 2): the slope and the curvature
 
     def move(self, spot: Array, step: Step) -> Move:
         free = spot if self.floor is None else jnp.maximum(spot - self.floor, 0)
-        row, share = find(self.table, free / self.risky, self.width)
+        cell, share = find(free / self.risky, self.width)
+        rows = jax.vmap(lambda at: lax.dynamic_slice_in_dim(self.table, at, 2, allow_negative_indices=False))(cell)
         # As a sum, the look-up gets a kernel of its own, and the rest of the step then vectorises.
-        weights = jnp.where(np.array([[[True], [False]]]), 1, share[:, None, None])
-        slope, curvature = jnp.sum(row.reshape(-1, 2, 2) * weights, axis=1).T
+        weights = jnp.where(np.array([[[True], [False]]]), 1 - share[:, None, None], share[:, None, None])
+        slope, curvature = jnp.sum(rows * weights, axis=1).T
         return Move(slope, curvature, 0.0 if self.floor is None else self.floor)
 
 
@@ -47,12 +49,14 @@ def bends(values: Array) -> Array:
 def tabulate(move: Move) -> Array:
     """A chord lies above a convex curve by a twelfth of its second difference on average, which is taken off."""
     values = jnp.stack([move.slope, move.curvature], axis=1)
-    values -= jnp.clip(bends(values) / 12, -abs(values) / 8, abs(values) / 8)
-    return jnp.concatenate([values[:-1], jnp.diff(values, axis=0)], axis=1)
+    return values - jnp.clip(bends(values) / 12, -abs(values) / 8, abs(values) / 8)
 
 
-def find(table: Array, ratio: Array, width: Array) -> tuple[Array, Array]:
-    """The row for this ratio to the forward, and the share of the way to the next. One division finds the place."""
-    place = (1 + (1 + width) * (ratio - 1) / (abs(ratio - 1) + width * (ratio + 1))) * ((_NODES - 1) / 2)
-    cell = jnp.clip(place.astype(np.int32), 0, _NODES - 2)
-    return table.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False), place - cell.astype(place.dtype)
+def find(ratio: Array, width: Array) -> tuple[Array, Array]:
+    """The node below this ratio to the forward, and the share of the way to the next. One division finds the place."""
+    span = abs(ratio - 1) + width * (ratio + 1)
+    place = (span + (1 + width) * (ratio - 1)) * ((_NODES - 1) / 2) / span
+    # From 256 to 512 a float's first eight bits count the whole numbers. To read them is faster than a conversion.
+    bits = lax.bitcast_convert_type(lax.stop_gradient(place) + 256, np.dtype(f"i{place.dtype.itemsize}"))
+    cell = jnp.minimum(((bits >> np.finfo(place.dtype).nmant - 8) & 255).astype(np.int32), _NODES - 2)
+    return cell, place - cell.astype(place.dtype)
