@@ -41,7 +41,7 @@ from jaxqmc._integration.search import Jump, Lines, find_jump
 # A line stands for several paths if each of its points is a simulation: one for every so many normals. It then has more
 # strata, which cost far less than a search and remove more noise than new lines would.
 _NORMALS_PER_PATH = 16
-_STRATA = {1: 2, 2: 3, 4: 4, 8: 5}
+_STRATA = {0.5: 2, 1: 2, 2: 3, 4: 4, 8: 5}
 _FEWEST_LINES = 256
 _PILOT_BLOCK, _PILOT_BLOCKS, _PROBES = 64, 24, 4
 _LEAST_WIDTH, _FARTHEST = 1.3, 12.0
@@ -57,7 +57,7 @@ class JumpTerms(Node):
     """Where to look for an integrand's jumps. The choices set the variance, and never the mean."""
 
     boundaries: Boundaries = static()
-    paths_per_line: int = static()
+    paths_per_line: float = static()
     directions: Directions
     preferences: Preferences
     centre: Array  # of the normal that the strata divide evenly
@@ -71,7 +71,7 @@ class JumpTerms(Node):
         if not (groups := boundaries.groups):
             return None
         directions = crossing_directions(boundaries, plain, key)
-        paths_per_line = min(power_of_two_below(max(plain._line_steps / _NORMALS_PER_PATH, 1)), max(_STRATA))
+        paths_per_line = power_of_two_below(np.clip(plain._line_steps / _NORMALS_PER_PATH, 1, max(_STRATA)))
         untried = Trials.none(groups)
 
         def learn(index: Array, pilot: _Pilot) -> _Pilot:
@@ -102,7 +102,11 @@ class JumpTerms(Node):
 
     def lines(self, paths: int) -> int:
         """How many lines give the derivative of the mean over so many paths."""
-        return max(paths // self.paths_per_line, min(paths, _FEWEST_LINES // self.paths_per_line))
+        return int(max(paths / self.paths_per_line, min(paths, _FEWEST_LINES / self.paths_per_line)))
+
+    def denser(self) -> Self:
+        """With twice as many lines for each path."""
+        return self._replace(paths_per_line=self.paths_per_line / 2)
 
     def __call__(self, integrand: Integrand, draws: Draws) -> Array:
         """Numbers ``(*shape, lines)`` whose derivative in the integrand's leaves estimates that of its mean.

@@ -11,10 +11,11 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from jaxqmc._core.checks import as_count, show
+from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.functions import Function, as_float
 from jaxqmc._core.numerics import contract, float_type
 from jaxqmc._core.pytree import static
-from jaxqmc._core.subclassing import overrides
+from jaxqmc._core.subclassing import overrides, with_fields
 from jaxqmc._core.types import PyTree, Real, RealLike
 from jaxqmc._models.base import Model
 from jaxqmc._models.correlation import correlation_factor
@@ -74,7 +75,9 @@ def _is_own(model: Model) -> bool:
 
 
 def _rates(model: Model) -> dict[str, PyTree]:
-    """The fields that the loop itself reads."""
+    """The fields that the loop itself reads. None if a user's property makes the dividend, perhaps from their times."""
+    if isinstance(getattr(type(model), "dividend", None), property):
+        return {}
     return {name: getattr(model, name) for name in ("rate", "dividend") if name in model._leaf_fields}
 
 
@@ -95,6 +98,21 @@ def traced(model: Model) -> Model:
     """
     model = model._with_leaf_times() if _is_own(model) else model._replace(**with_leaf_times(_rates(model)))
     return model._traced() if isinstance(model, TabulatedModel) else model
+
+
+def shifted(model: Model, given: Model, shift: Array) -> Model:
+    """The `traced` form of the `given` model, with its volatilities raised as vega asks."""
+    if _is_own(model):
+        return _own_shifted(model, shift)
+    model = _shifted(_as_given(model, given), shift)
+    return model._replace(**with_leaf_times(_rates(model)))
+
+
+def _shifted(model: Model, shift: Array) -> Model:
+    return with_fields(model, "shift_volatility", model.shift_volatility(shift))
+
+
+_own_shifted = set_up_jit(_shifted)
 
 
 def refitted(model: Model, now: Real) -> Model:

@@ -19,7 +19,6 @@ from jaxqmc._core.functions import functions_in
 from jaxqmc._core.numerics import float_type, safe_divide
 from jaxqmc._core.progress import Progress
 from jaxqmc._core.pytree import Node
-from jaxqmc._core.subclassing import with_fields
 from jaxqmc._core.types import AnyArray, PyTree, Real
 from jaxqmc._integration.estimate import (
     Estimate,
@@ -36,7 +35,7 @@ from jaxqmc._integration.sampling import Sampling, SamplingKeywords, blurred_pat
 from jaxqmc._methods.choice import MethodLike
 from jaxqmc._models.base import Model
 from jaxqmc._models.curve import shift_term
-from jaxqmc._models.dynamics import refitted
+from jaxqmc._models.dynamics import refitted, shifted
 from jaxqmc._models.scheme import Scheme, is_lognormal
 from jaxqmc._pricing.bumps import BLURRED, Bumps, choose_bumps, gamma_from
 from jaxqmc._pricing.diagnosis import diagnose
@@ -46,6 +45,8 @@ from jaxqmc._products.base import Product
 
 _FEWEST_TO_HALVE = 2**10
 _LONG_SEARCH = 200  # normals
+# Neither gamma nor the levels take a smaller share of the points. At equal shares the finest level is gamma's value.
+_MOST_THINNING = 8
 
 
 class Greeks(Node):
@@ -149,11 +150,14 @@ class _Runs(NamedTuple):
 
     def means(self, paths: int, report: Callable[[float], None], point: Array) -> list[Array]:
         """The replicates of the price and of any levels."""
-        shifted, now = _shifted(self.problem.scheme.model, point)
-        integrand, levels = self.problem.sampled(refitted(shifted, now), now, self.smoothness == BLURRED)
+        given = self.problem.model
+        model = shifted(self.problem.scheme.model, given, point[given._assets : -2].reshape(given._shape))
+        model, now = _moved(model, point)
+        integrand, levels = self.problem.sampled(refitted(model, now), now, self.smoothness == BLURRED)
         if levels is None:
             return [self.sampling.means(integrand, 0, paths, report)]
-        if paths == levels.paths(self.sampling.paths):  # The finest level is then the value too.
+        levels = levels._replace(thinning=min(levels.thinning, _MOST_THINNING))
+        if paths == levels.paths(self.sampling.paths):
             levels = levels._replace(fewest=paths)
         value, of_levels = levels.means(integrand, self.sampling, 0, paths, report, derivatives=True)
         assert of_levels is not None
@@ -169,7 +173,8 @@ class _Runs(NamedTuple):
 def _greeks(problem: Problem, sampling: Sampling, price: Estimate | None, progress: Progress) -> Greeks:
     """`price` is the one that a tolerance has led to, if any."""
     model, product, (forward, levels) = problem.scheme.model, problem.product, problem.sampled()
-    has_vega = not problem.scheme.stepping or jax.eval_shape(lambda: model.shift_volatility(jnp.zeros(model._shape)))
+    given = problem.model
+    has_vega = not problem.scheme.stepping or jax.eval_shape(lambda: given.shift_volatility(jnp.zeros(model._shape)))
     if not has_vega:
         warn(f"vega is NaN, since {type(model).__name__} has no field volatility and no method shift_volatility")
 
@@ -192,7 +197,10 @@ def _greeks(problem: Problem, sampling: Sampling, price: Estimate | None, progre
     slow, accurate = smoothness == JUMP and forward.dimension >= _LONG_SEARCH, smooth and not bends
     gamma_paths = sampling.paths
     if (slow or accurate or smoothness == BLURRED) and sampling.paths >= _FEWEST_TO_HALVE:
-        gamma_paths //= (4 if levels is None else 8) if slow and model._assets > 2 else 2
+        gamma_paths //= (4 if levels is None else _MOST_THINNING) if slow and model._assets > 2 else 2
+        if slow and model._assets <= 2 and levels is None and sampling.jumps is not None:
+            # Theta is the noisiest. Today's point takes twice the lines, which the bumped ones give up.
+            sampling, gamma_paths = sampling._replace(jumps=sampling.jumps.denser()), gamma_paths // 4
     eager = not (is_traced((points, forward, sampling.key)) or is_staged())
     results = _Runs(problem, sampling, gamma_paths, smoothness, eager).at(points, progress)
     name = describe(problem.description, forward, sampling)
@@ -222,11 +230,10 @@ def _choose_bumps(scheme: Scheme, horizon: Real, levels: PyTree, smoothness: int
 
 
 @set_up_jit
-def _shifted(model: Model, point: Array) -> tuple[Model, Array]:
-    """The model at a point, and the time."""
-    spot, volatility = point[:-2].reshape(2, *model._shape)
-    model = with_fields(model, "shift_volatility", model.shift_volatility(volatility))
-    return model._replace(spot=jnp.asarray(model.spot) + spot, rate=shift_term(model.rate, point[-2])), point[-1]
+def _moved(model: Model, point: Array) -> tuple[Model, Array]:
+    """The model with a point's spots and rate, and its time."""
+    spot = jnp.asarray(model.spot) + point[: model._assets].reshape(model._shape)
+    return model._replace(spot=spot, rate=shift_term(model.rate, point[-2])), point[-1]
 
 
 @functools.partial(set_up_jit, static_argnums=(7, 8))

@@ -50,6 +50,7 @@ class Stepping(NamedTuple):
     order: float
     extrapolates: bool
     proven: bool  # whether the order is known to hold
+    thinning: int  # as in `Levels`
 
     @classmethod
     def of(cls, model: Model, steps: TimeSteps, scheme: Scheme, auto: bool) -> Self:
@@ -58,14 +59,15 @@ class Stepping(NamedTuple):
             # A date inside a step across a break would see the wrong variance, which the fine steps never do.
             broken = np.diff(np.searchsorted(np.sort(model._breaks()), latest(times))) > 0
             groups = Groups.doubling(np.diff(times), broken | (steps.events >= 0))
-            return cls(groups[0], groups, steps.order, False, True)
+            return cls(groups[0], groups, steps.order, False, True, 8)
         own, levels = Level.all_of(steps, scheme.layout)
         # What a basket's bridge leaves on exact paths is small, and of no one order.
         extrapolates = auto and steps.order == 1 and own is levels[0] and scheme.model.steps_per_year is not None
         # Merged normals do not keep a step's jumps in their places, so extrapolation would multiply their noise.
         if extrapolates and scheme.stepping and not steps.continuous:
             extrapolates = jax.eval_shape(Scheme.simulation, scheme).smoothness > JUMP
-        return cls(own, levels, steps.order, extrapolates, is_built_in(scheme.model))
+        thinning = 1 if extrapolates else 4 if steps.order == 1 else 8
+        return cls(own, levels, steps.order, extrapolates, is_built_in(scheme.model), thinning)
 
 
 class Problem(NamedTuple):
@@ -136,9 +138,9 @@ class Problem(NamedTuple):
 
         if self.stepping is None:
             return of(self), None
-        own, levels, order, extrapolates, proven = self.stepping
+        own, levels, *terms = self.stepping
         integrands = [of(self.on(level, 2**index)) for index, level in enumerate(levels)]
-        return integrands[0] if own is levels[0] else of(self.on(own)), Levels(integrands, order, extrapolates, proven)
+        return integrands[0] if own is levels[0] else of(self.on(own)), Levels(integrands, *terms)
 
     def stages(self, sampling: Sampling, progress: Progress, bias: Array | None) -> Iterator[Stage]:
         """The prices from more and more points, with this `bias` besides that of the time steps."""

@@ -85,3 +85,31 @@ def test_a_users_model_sees_each_days_own_times():
         mean = change * (0.03 - 0.02) + (1 - change) * (0.05 - 0.045)
         estimate = jq.price(log_return, model)
         assert abs(estimate.value - np.exp(0.02 * change - 0.05) * mean) < 4 * estimate.stderr < 4e-4
+
+
+def test_a_users_vega_and_dividend_may_read_the_times_of_the_rate():
+    class Scaled(jq.Model):
+        spot: float
+        rate: jq.Curve
+        sigma: float
+
+        steps_per_year = None
+
+        def step(self, state, step):
+            deviation = self.sigma * jnp.sqrt(step.length)
+            return jq.State(state.spot * jnp.exp(step.carry + deviation * (step.normals[0] - deviation / 2)))
+
+        def shift_volatility(self, shift):
+            return {"sigma": self.sigma + shift * float(self.rate.times[0])}
+
+    class Paying(Scaled):
+        @property
+        def dividend(self):
+            return jq.Curve(self.rate.times, [0.01, 0.01])
+
+    call, rate = jq.European(100, 1.0), jq.Curve([0.5, 2], [0.02, 0.04])
+    for model, dividend in [(Scaled, 0), (Paying, 0.01)]:
+        vega = jq.greeks(call, model(100.0, rate, 0.2), paths=256).vega
+        d1 = (0.03 - dividend) / 0.2 + 0.1
+        expected = 0.5 * 100 * np.exp(-dividend - d1**2 / 2) / np.sqrt(2 * np.pi)
+        assert abs(vega.value - expected) < 4 * vega.stderr < 0.2
