@@ -74,6 +74,7 @@ def barrier(day: int = 0, put: bool = False) -> Trade:
     times, spots = np.arange(1, 37) / 12, np.linspace(50, 200, 31)
     surface = jq.LocalSurface(times, spots, 0.15 + 0.12 * np.outer(np.exp(-times / 2), 1 / (1 + (spots / 80) ** 10)))
     model, weeks = jq.LocalVolatility(100.0 + day, 0.0, surface), np.arange(1, 157) / 52 - day / 252
+    weeks = weeks[weeks > 0]
     if put:
         return jq.Barrier(jq.European(100, weeks[-1], "put"), "in", weeks, lower=70), model
     return jq.Barrier(jq.European(120, weeks[-1]), "out", weeks, upper=150), model

@@ -27,7 +27,8 @@ class Spans(NamedTuple):
         """
         times, longest = Grid.through([*dates, *stops], life).times, usual * min(1, life**0.75 / 2)
         early = np.rint(2 * np.diff(np.sqrt(times + _HEAD_START)) / usual)
-        nodes = np.asarray(SubSteps.of(np.maximum(np.ceil(np.diff(times) / longest), early).astype(int)).times(times))
+        counts = np.max([np.ceil(np.diff(times) / usual), np.rint(np.diff(times) / longest), early], axis=0)
+        nodes = np.asarray(SubSteps.of(counts.astype(int)).times(times))
         index = np.arange(len(nodes))
         aim = np.rint(np.interp(nodes + usual * np.sqrt(nodes + _HEAD_START), nodes, index)).astype(int)
         furthest = np.searchsorted(nodes, nodes + longest, side="right") - 1
