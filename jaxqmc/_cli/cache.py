@@ -36,21 +36,14 @@ def private_folder() -> str | None:
     return str(folder) if folder.is_absolute() and _is_private(folder) else None
 
 
-def programs_in(folder: str) -> Path | None:
-    """Where the library keeps its own entries beside JAX's. None if the folder is remote, or is not to be had."""
-    programs = Path(folder, "jaxqmc-programs")
-    return programs if "://" not in str(folder) and _is_private(programs, quiet=True) else None
-
-
-def _is_private(folder: Path, quiet: bool = False) -> bool:
+def _is_private(folder: Path) -> bool:
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
     except OSError:
         return False
     if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-        if not quiet:
-            warn(f"the compilation cache is off, because other users can write to {folder}")
+        warn(f"the compilation cache is off, because other users can write to {folder}")
         return False
     return os.access(folder, os.W_OK)
 

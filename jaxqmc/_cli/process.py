@@ -8,9 +8,8 @@ import jax
 import numpy as np
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-from jaxqmc._cli.cache import private_folder, programs_in, prune
+from jaxqmc._cli.cache import private_folder, prune
 from jaxqmc._core.numerics import float_type
-from jaxqmc._core.store import storing_in
 from jaxqmc._integration.layout import devices_of
 
 
@@ -18,7 +17,7 @@ from jaxqmc._integration.layout import devices_of
 def configured(*, float32: bool, cache: bool) -> Iterator[None]:
     """Set the precision and the compilation cache for all threads, and put them back afterwards."""
     settings: dict[str, object] = {"jax_enable_x64": not float32}
-    own = folder = None
+    own = None
     if not cache:
         settings["jax_enable_compilation_cache"] = False
     elif folder := jax.config.values["jax_compilation_cache_dir"] or (own := private_folder()):
@@ -26,15 +25,13 @@ def configured(*, float32: bool, cache: bool) -> Iterator[None]:
         # A run compiles many small programs, which JAX would not bother to keep.
         settings["jax_persistent_cache_min_compile_time_secs"] = 0.0
     before = {name: jax.config.values[name] for name in settings}
-    programs = programs_in(folder) if folder and jax.config.values["jax_enable_compilation_cache"] else None
     try:
         _apply(settings)
-        with storing_in(programs):
-            yield
+        yield
     finally:
         _apply(before)
-        if pruned := own or programs:  # A folder that the user names may hold other programs' entries.
-            prune(pruned)
+        if own:  # A folder that the user names may hold other programs' entries.
+            prune(own)
 
 
 def _apply(settings: dict[str, object]) -> None:

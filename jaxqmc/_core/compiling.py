@@ -14,11 +14,11 @@ from jax.stages import Compiled, Lowered
 
 from jaxqmc._core.checks import is_traced
 from jaxqmc._core.numerics import float_type
-from jaxqmc._core.overlap import Options
-from jaxqmc._core.store import is_storing, load_or_compile
+from jaxqmc._core.overlap import beside_waiting_work
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+Options = dict[str, bool | int | str]
 
 # Set-up runs once on small arrays, so the time to compile it is all that counts.
 _SET_UP: Options = {
@@ -84,7 +84,7 @@ def program_for(description: Hashable, lower: Callable[[], Lowered], options: Ca
             if _is_crowded():  # as after some hundred shapes of trade
                 _slot.cache_clear()
                 jax.clear_caches()
-            programs.append(load_or_compile(description, lower, options))
+            programs.append(beside_waiting_work(functools.partial(lower().compile, options() or None)))  # type: ignore[arg-type]
     return programs[0]
 
 
@@ -139,13 +139,7 @@ def set_up_jit(
             return plain(*arguments, **keywords)
         if traced or keywords:
             return quick()(*arguments, **keywords)
-        if not is_storing():
-            with _outside_derivatives():
-                return quick()(*arguments)
-        moving = [argument for index, argument in enumerate(arguments) if index not in static_argnums]
-        leaves, structure = jax.tree.flatten(moving)
-        kinds = tuple((kind.shape, kind.dtype, kind.weak_type) for kind in map(jax.typeof, leaves))
-        fixed = call, *(arguments[index] for index in static_argnums)
-        return program_for((fixed, structure, kinds), lambda: plain.lower(*arguments), lambda: _known(_SET_UP))(*moving)
+        with _outside_derivatives():
+            return quick()(*arguments)
 
     return call

@@ -5,18 +5,16 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 
-from jax.stages import Compiled, Lowered
+from jax.stages import Compiled
 
 from jaxqmc._core.numerics import float_type
-
-Options = dict[str, bool | int | str]
 
 _waiting: ContextVar[list[Callable[[], object]] | None] = ContextVar("waiting", default=None)
 
 
 @contextlib.contextmanager
 def while_compiling(task: Callable[[], object]) -> Iterator[None]:
-    """Run the task beside the first `compile_program` in here, if there is one."""
+    """Run the task beside the first `beside_waiting_work` in here, if there is one."""
     token = _waiting.set([task])
     try:
         yield
@@ -24,10 +22,8 @@ def while_compiling(task: Callable[[], object]) -> Iterator[None]:
         _waiting.reset(token)
 
 
-def compile_program(lowered: Lowered, options: Options) -> Compiled:
-    def program() -> Compiled:
-        return lowered.compile(options or None)  # type: ignore[arg-type]
-
+def beside_waiting_work(program: Callable[[], Compiled]) -> Compiled:
+    """Compile a program, and meanwhile run the task of `while_compiling`."""
     if tasks := _waiting.get():
         with ThreadPoolExecutor(1, "jaxqmc") as pool:
             # Threads do not inherit JAX's settings, so the task stays on this one.

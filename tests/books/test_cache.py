@@ -91,12 +91,10 @@ def test_a_real_process_reads_a_pipe_in_float32_and_fills_and_heals_its_cache(tm
 
     table = price()
     assert rb"Z\xfcrich" in table and b"float32" in table
-    # Once, JAX's entries are whole and the library's are not.
-    own = list((tmp_path / "jaxqmc" / "jaxqmc-programs").iterdir())
-    for damaged in (own, [*own, *tmp_path.glob("jaxqmc/jit__lambda*")]):
-        for entry in damaged:
-            os.truncate(entry, 100)
-        assert own and price() == table and all(entry.stat().st_size > 100 for entry in damaged)
+    damaged = list(tmp_path.glob("jaxqmc/jit_sampling_loop*-cache"))
+    for entry in damaged:
+        os.truncate(entry, 100)
+    assert damaged and price() == table and all(entry.stat().st_size > 100 for entry in damaged)
     healed = entries()
     assert price() == table and entries() == healed
 
@@ -113,4 +111,4 @@ def test_a_run_prunes_its_own_folder_by_last_use(tmp_path, monkeypatch, request)
         os.utime(folder / name, (read, written))
     with process.configured(float32=False, cache=True):
         pass
-    assert sorted(entry.name for entry in folder.iterdir()) == ["jaxqmc-programs", "new-cache", "notes", "read-cache"]
+    assert sorted(entry.name for entry in folder.iterdir()) == ["new-cache", "notes", "read-cache"]
