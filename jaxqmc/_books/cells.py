@@ -4,19 +4,28 @@ import datetime
 import decimal
 import numbers
 import re
+from collections.abc import Iterable
 from typing import Self
 
 import numpy as np
 
-from jaxqmc._core.checks import entries
+from jaxqmc._core.checks import entries, moment_of
 
 # Japanese and Chinese keyboards type ASCII at double width. Unicode's own folding would also turn 10² into 102.
 _NARROW = {0x3000: " ", **{code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}}
 _LIKE_THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
+_ERROR = re.compile(r"#(?:N/A|GETTING_DATA|NAME\?|[A-Z/0_]+!)")
+NO_VALUE = "a formula without a saved value: open the workbook in a spreadsheet program and save it"
 
 
 class Typed(str):
     """The text of a cell that held a number. It says nothing about how the file's author writes numbers."""
+
+    __slots__ = ()
+
+
+class Timed(str):
+    """The text of a date, from a cell that held a time of day too."""
 
     __slots__ = ()
 
@@ -50,9 +59,16 @@ def as_text(value: object, mark: str, unit: str = "") -> str:
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[s]").item()
     if isinstance(value, datetime.date):
-        return value.isoformat()[:10]
+        return (Timed if moment_of(value) else str)(value.isoformat()[:10])
     items = entries(value)
     return str(value) if items is None else Typed("|".join(as_text(item, mark) for item in items))
+
+
+def refuse_errors(sheet: str, number: int, cells: Iterable[str]) -> None:
+    """For a row of a workbook whose cells would else be passed over. An error there may hide a term of a trade."""
+    for index, cell in enumerate(cells):
+        if cell == NO_VALUE or _ERROR.fullmatch(cell):
+            raise ValueError(f"{cell_place(sheet, number, index)}: the cell holds {cell}")
 
 
 def column_letters(index: int) -> str:

@@ -14,7 +14,6 @@ from jaxqmc._books.csv_versions import (
     DEFAULT_MODEL,
     GENERAL,
     HOW_TO_TURN_ON,
-    LATEST,
     POSITION,
     is_marker,
 )
@@ -66,9 +65,10 @@ def find_columns(sheet: Sheet) -> dict[str, int]:
     for index, title in enumerate(sheet.header):
         if index in columns.values() or is_own(title):
             continue
-        if _column_name(title, later) or (narrow(title) != title and _column_name(narrow(title), known + later)):
+        if name := _column_name(narrow(title), later if narrow(title) == title else known + later):
+            version = ADDED_IN.get(name, 2)
             warn(
-                f"the column {show(title)} is ignored. To price with it, {HOW_TO_TURN_ON.format(LATEST)}. If it is "
+                f"the column {show(title)} is ignored. To price with it, {HOW_TO_TURN_ON.format(version)}. If it is "
                 "your own, start its name with #"
             )
             continue

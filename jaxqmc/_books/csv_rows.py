@@ -28,9 +28,10 @@ _CANCELS = {"issuer": "issuer", "callable": "issuer", "holder": "holder", "putta
 # A path names the layer of a row that it concerns, however the layers are nested.
 _PRODUCT, _BARRIER, _EXERCISE = ("product",), ("barrier",), ("exercise",)
 # These serve all of a row's schedules.
-_CALENDAR = ("start_date", "roll")
+_CALENDAR = ("start_date", "roll", "generation")
 _COLUMNS = {
     "start": "start_date",
+    ("exercise", "start"): "exercise_start",
     ("coupon", "rate"): "coupon_rate",
     ("knock_in_times", "steps"): "knock_in_steps",
     ("knock_in_times", "frequency"): "knock_in_frequency",
@@ -134,7 +135,7 @@ class _Row:
     def __init__(self, cells: Cells, reader: Reader) -> None:
         self.cells, self.reader = cells, reader
         self.maturity = cells.get("maturity") or LIST_SEPARATOR.split(cells.get("times", ""))[-1].strip()
-        self.has_dates = False  # whether start_date and roll have a use
+        self.has_dates = False  # whether the columns of the calendar have a use
 
     def product(self, cls: type[Product]) -> Call[Product]:
         cells, arguments = self.cells, ARGUMENTS[cls.__name__]
@@ -201,7 +202,9 @@ class _Row:
 
     def right(self, underlying: Call[Product], word: str) -> Call[Product]:
         if word == "american":
-            return self.reader.call(American, {"underlying": underlying}, _EXERCISE)
+            start = self.cells.pop("exercise_start", "")
+            terms = {} if not start else {"start": start}
+            return self.reader.call(American, {"underlying": underlying, **terms}, _EXERCISE)
         if word != "bermudan" and word not in _CANCELS:
             raise FieldError(_EXERCISE, f"write European, American, Bermudan, issuer or holder, not {show(word)}")
         times = self._schedule("exercise_", (*_EXERCISE, "times"))

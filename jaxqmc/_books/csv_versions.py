@@ -7,7 +7,7 @@ an old file may have one of its own with that name. A new argument needs a new v
 import re
 from collections.abc import Iterable
 
-LATEST = 2
+LATEST = 3
 MARKER = "# jaxqmc csv version {}"
 _MARKER = re.compile(r"jaxqmc[\s_-]*csv[\s_-]*v(?:ersion)?[\s_:=-]*([0-9]{1,9}(?:\.[0-9]+)*)", re.IGNORECASE)
 HOW_TO_TURN_ON = f"put the line {MARKER!r} above the header"
@@ -19,11 +19,12 @@ GENERAL = ("id", "product", "model", "valuation_date")
 # These change no price, so every version reads them.
 POSITION = ("quantity", "underlyings")
 _DATED = ("frequency", "start_date", "roll", "coupon_rate", "day_count", "knock_in_steps", "knock_in_frequency")
-EXERCISE = ("exercise", "exercise_times", "exercise_steps", "exercise_frequency", "exercise_amount")
+_EXERCISE = ("exercise", "exercise_times", "exercise_steps", "exercise_frequency", "exercise_amount")
+EXERCISE = (*_EXERCISE, "exercise_start")
 # These are read whichever products the file names.
 COMMON = (
     *("kind", "strike", "maturity", "times", "steps", "continuous", "average", "past_fixings"),
-    *("fixing_weights", *_DATED, *EXERCISE),
+    *("fixing_weights", *_DATED, "generation", *EXERCISE),
 )
 # The prefix keeps a barrier's schedule apart from that of the product inside it.
 BARRIER = (
@@ -37,10 +38,10 @@ _JUMPS = ("intensity", "jump_mean", "jump_volatility")
 ADDED_IN = dict.fromkeys(
     (
         *("fixing_weights", "window", "barrier_frequency", "barrier_on", "knock_in_times", "knocked_in"),
-        *(*_DATED, *EXERCISE, *_JUMPS, *RIGHTS, "Bates", "LocalVolatility", "Merton"),
+        *(*_DATED, *_EXERCISE, *_JUMPS, *RIGHTS, "Bates", "LocalVolatility", "Merton"),
     ),
     2,
-)
+) | dict.fromkeys(("generation", "exercise_start"), 3)
 # These are read if some row names the product or the model.
 ARGUMENTS: dict[str, tuple[str, ...]] = {
     "Asian": ("strike", "times", "kind", "average", "maturity", "past_fixings", "weights", "fixing_weights"),

@@ -10,7 +10,7 @@ from typing import Self, TypeAlias, TypeVar
 from jaxqmc._books import limits
 from jaxqmc._books.calls import Call
 from jaxqmc._books.catalogue import CURVES, DIVIDENDS, PRODUCTS, REQUIRED, SURFACES, Catalogue, defaults, normalise
-from jaxqmc._books.cells import narrow
+from jaxqmc._books.cells import Timed, narrow
 from jaxqmc._books.dates import EPOCH, as_date, find_date, find_serial_date, year_fraction
 from jaxqmc._books.errors import BAD_VALUE, FieldError, KeyPath, Locator, at_path, errors_at
 from jaxqmc._books.numbers import NumberFormat, read_flag
@@ -22,7 +22,7 @@ from jaxqmc._books.schedules import (
     dated_curve,
     times_to_come,
 )
-from jaxqmc._core.checks import as_count, show, suggestion
+from jaxqmc._core.checks import as_count, hours_dropped, show, suggestion, warn
 from jaxqmc._models.quoted_curve import COMPOUNDINGS, HOLDS, quoted_curve
 from jaxqmc._products.business_days import add_period, as_period, find_period
 from jaxqmc._products.schedule import schedule
@@ -37,6 +37,7 @@ TIMES = ("times", "maturities", "knock_in_times")
 # These take one object for all assets, or a list with one for each.
 _BY_ASSET: dict[str, Catalogue] = {"cash_dividends": DIVIDENDS, "surface": SURFACES}
 _CODE = ("basis", "policy")
+_FEW_DAYS = 7  # for which the time of day matters
 _WORDS = {normalise(word).removesuffix("s"): word for word in (*HOLDS, *COMPOUNDINGS)}
 _WORDS |= {word.split()[0]: word for word in HOLDS}
 
@@ -156,6 +157,8 @@ class Reader:
             years = year_fraction(date, self.today) if date else self.number(value)
         except ValueError as error:
             raise error if date else ValueError(f"{error}. Give years, or a date as YYYY-MM-DD") from None
+        if type(value) is Timed and date and self.today and (days := (date - self.today).days) <= _FEW_DAYS:
+            warn(hours_dropped("a cell", f"on {date}", days))
         if years > limits.YEARS:
             raise ValueError(
                 f"{show(value)} is more than the limit of {limits.YEARS} years away. Times are in years, not "
@@ -198,6 +201,10 @@ class Reader:
 
     def _maturity(self, name: str, value: object, path: KeyPath) -> object:
         return self.time(value)
+
+    def _start(self, name: str, value: object, path: KeyPath) -> object:
+        date = self.find_date(value)
+        return 0.0 if date and self.today and date < self.today else self.time(value)
 
     def _times(self, name: str, value: object, path: KeyPath) -> object:
         path = (*path, name)
@@ -313,6 +320,7 @@ _BY_NAME: dict[str, Converter] = {
     "products": Reader._products,
     "window": Reader._window,
     "maturity": Reader._maturity,
+    "start": Reader._start,
     "strike": Reader._strike,
     **dict.fromkeys(_BY_ASSET, Reader._by_asset),
     **dict.fromkeys(_CODE, Reader._code),

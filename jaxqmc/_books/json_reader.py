@@ -15,7 +15,8 @@ from jaxqmc._books.market import Market
 from jaxqmc._core.checks import show, suggestion, warn
 from jaxqmc._models.base import Model
 
-LATEST = 2
+LATEST = 3
+_MARKET_VERSIONS = [("version", number) for number in range(2, LATEST + 1)]
 _FILE_KEYS = ("version", "valuation_date", "model", "trades")
 _TRADE_KEYS = ("id", "valuation_date", "model", "product")
 _COMMENTS = ("comment", "description", "$schema")
@@ -48,7 +49,7 @@ def read_json_market(text: str, reader: Reader) -> Market:
     if document.has("market"):
         found = _top_level(document, default=LATEST)[1]
     else:
-        found = {"market": JsonObject(entry for entry in document if entry != ("version", LATEST))}
+        found = {"market": JsonObject(entry for entry in document if entry not in _MARKET_VERSIONS)}
     return Market(found.get("market"), _file_reader(reader, found, []))
 
 

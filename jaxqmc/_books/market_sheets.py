@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 from jaxqmc._books.catalogue import normalise
-from jaxqmc._books.cells import Placed, cell_place, narrow
+from jaxqmc._books.cells import Placed, cell_place, narrow, refuse_errors
 from jaxqmc._books.columns import ALIASES, is_own, resembled
 from jaxqmc._books.descriptions import JsonObject
 from jaxqmc._books.errors import KeyPath
@@ -77,6 +77,8 @@ class MarketSheets:
         sheet = self._named[role]
         rows = iter(self._sheets[sheet])
         for number, header in rows:
+            if sum(map(bool, header)) > 1 or len(required) == 1:  # A title may hold anything.
+                refuse_errors(sheet, number, header)
             names = [spellings.get(normalise(narrow(title))) for title in header]
             if set(required) <= set(names):
                 header_number = number
@@ -99,7 +101,9 @@ class MarketSheets:
                     )
                 warn(f"{place}: the column {show(title)} is ignored. A name that starts with # silences this")
         for number, cells in rows:
-            if cells != header and not (cells[0].startswith("#") and not any(cells[1:])):
+            if cells[0].startswith("#") and not any(cells[1:]):
+                refuse_errors(sheet, number, cells)
+            elif cells != header:
                 row = _placed(sheet, number, cells, len(header))
                 record = {name: cell for name, cell in zip(names, row, strict=False) if name}
                 if any(record.values()):
@@ -109,6 +113,7 @@ class MarketSheets:
         sheet = self._named.get("Settings", "")
         for number, cells in self._sheets.get(sheet, []):
             name, *values = filter(None, _placed(sheet, number, cells))
+            refuse_errors(sheet, number, cells[: cells.index(name) + 1])
             key = {"valuationdate": "valuation_date", "rate": "rate"}.get(normalise(narrow(name)).rstrip(":"))
             if key and values:
                 self.places["market", key] = values[0].place

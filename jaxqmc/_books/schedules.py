@@ -6,14 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxqmc._core.checks import DAYS_IN_YEAR, as_real, show
+from jaxqmc._core.checks import DAYS_IN_YEAR, as_real, show, warn
 from jaxqmc._core.dates import MODEL_DAY_COUNT, valuation_date, year_fraction
 from jaxqmc._core.types import RealLike
 from jaxqmc._models.curve import Curve
 from jaxqmc._models.quoted_curve import quoted_curve
-from jaxqmc._products.business_days import as_period, business_schedule
+from jaxqmc._products.business_days import FEWEST_DAYS, as_period, dates_and_stub
 
-_FEWEST_DAYS = {"d": 1, "w": 7, "m": 28, "y": 365}
+# Without a start, dates are counted back this far beyond today, since one that has passed may move to one to come.
+_LOOK_BACK = datetime.timedelta(62)
 
 
 @dataclass(frozen=True)
@@ -28,23 +29,35 @@ class Schedule:
     roll: str = "modified following"
     end_of_month: bool = False
     weekdays: str = "Mon Tue Wed Thu Fri"
+    generation: str = "backward"
 
     @property
     def most_dates(self) -> int:
         count, unit = as_period(self.frequency)
-        return max((self.maturity - (self.start or self.today)).days, 0) // (count * _FEWEST_DAYS[unit]) + 1
+        return max((self.maturity - (self.start or self.today)).days, 0) // (count * FEWEST_DAYS[unit]) + 1
 
 
 @functools.lru_cache(maxsize=256)
-def _split(schedule: Schedule) -> tuple[list[datetime.date], list[datetime.date]]:
-    """The dates before today, and the others."""
-    terms = {name: value for name, value in vars(schedule).items() if name not in ("today", "start")}
-    dates = business_schedule(schedule.start or schedule.today, **terms)
-    return [date for date in dates if date < schedule.today], [date for date in dates if date >= schedule.today]
+def _split(schedule: Schedule) -> tuple[list[datetime.date], list[datetime.date], str | None]:
+    """The dates before today, the others, and any warning of a stub."""
+    terms = dict(vars(schedule))
+    today, start = terms.pop("today"), terms.pop("start")
+    if start is not None:
+        dates, stub = dates_and_stub(start, **terms)
+        return [date for date in dates if date < today], [date for date in dates if date >= today], stub
+    if schedule.generation == "forward":
+        raise ValueError("generation 'forward' counts from the start, so the schedule needs a start date")
+    dates = dates_and_stub(min(today, schedule.maturity) - _LOOK_BACK, **terms)[0]
+    if dates[-1] <= today:
+        raise ValueError(f"maturity must be after the valuation date, {today}, got {dates[-1]}")
+    return [], [date for date in dates if date > today], None
 
 
 def times_to_come(schedule: Schedule) -> np.ndarray:
-    return np.array([(date - schedule.today).days / DAYS_IN_YEAR for date in _split(schedule)[1]])
+    _, dates, stub = _split(schedule)
+    if stub:
+        warn(stub)
+    return np.array([(date - schedule.today).days / DAYS_IN_YEAR for date in dates])
 
 
 def checked_past_fixings(of: Schedule, past_fixings: RealLike) -> RealLike:
@@ -73,7 +86,7 @@ def accrued_coupons(
 ) -> np.ndarray:
     """The coupon of each date to come, at a yearly rate."""
     if isinstance(times, Schedule):
-        past, dates = _split(times)
+        past, dates, _ = _split(times)
         start = past[-1] if past else start or times.start
     else:
         days = np.array(times) * DAYS_IN_YEAR

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 from jaxqmc._books import limits
 from jaxqmc._books.catalogue import normalise
-from jaxqmc._books.cells import cell_place, narrow
+from jaxqmc._books.cells import cell_place, narrow, refuse_errors
 from jaxqmc._books.csv_versions import FIRST_WORKBOOK, find_version
 
 _SEPARATORS = ",;\t|"
@@ -67,7 +67,13 @@ def find_sheet(rows: Rows, name: str | None) -> Sheet | None:
     limits.at_most("cells", width * len(rows), limits.CELLS)
     padded = ((number, cells + [""] * (width - len(cells))) for number, cells in rows[start:])
     number, header = next(padded)
-    return Sheet(version, "", number, header, _trade_rows(padded, header), name)
+    trades = _trade_rows(padded, header)
+    if name is not None:
+        kept = dict(trades)
+        for row in rows[start:]:
+            if row[0] not in kept:
+                refuse_errors(name, *row)
+    return Sheet(version, "", number, header, trades, name)
 
 
 def _records(body: str, separator: str, first: int) -> Iterator[tuple[int, list[str]]]:

@@ -2,7 +2,6 @@
 
 import datetime
 import decimal
-import functools
 import io
 import re
 import warnings
@@ -12,7 +11,8 @@ from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
 
 from jaxqmc._books import limits
-from jaxqmc._books.cells import as_text
+from jaxqmc._books.cells import NO_VALUE, as_text, cell_place
+from jaxqmc._books.formulas import uncalculated
 from jaxqmc._books.sheet import Rows
 
 if TYPE_CHECKING:
@@ -21,8 +21,6 @@ if TYPE_CHECKING:
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _SAVE = "Save it as .xlsx, with no password, or save the sheet as CSV"
-_NO_VALUE = "a formula without a saved value: open the workbook in a spreadsheet program and save it"
-_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]{1,3}[0-9]{1,7}:[A-Z]{1,3}[0-9]{1,7})""")
 _NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
 _LAST_ROW = 2**20
@@ -82,40 +80,33 @@ def _check_archive(archive: zipfile.ZipFile) -> None:
 
 def _read(data: bytes, archive: zipfile.ZipFile, mark: str) -> Workbook:
     openpyxl = import_openpyxl()
-
-    @functools.cache
-    def opened(values: bool) -> "openpyxl.Workbook":  # type: ignore[name-defined]
-        return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values, keep_links=False)
-
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
     # Programs that write formulas without calculating them ask for a calculation, and may save 0 as each value.
     stale = "xl/workbook.xml" in archive.namelist() and bool(_NOT_CALCULATED.search(archive.read("xl/workbook.xml")))
     sheets, count = {}, 0
-    for sheet in opened(True).worksheets:
+    for sheet in book.worksheets:
         if sheet.title.startswith("#"):
             continue
         source = archive.read(sheet._worksheet_path)
-        formulas = _cells(opened(False)[sheet.title]) if _FORMULA.search(source) else None
-        rows = {}
+        rows: dict[int, list[str]] = {}
         for number, cells in enumerate(_cells(sheet), 1):
             if (count := count + len(cells)) > limits.CELLS or number > _LAST_ROW:
                 raise _Refusal(f"the workbook has more than the limit of {limits.CELLS:,} cells or {_LAST_ROW:,} rows")
             texts = ["" if cell.value is None else _text(cell, mark) for cell in cells]
-            for index, written in enumerate(() if formulas is None else next(formulas)):
-                saved = cells[index]
-                if (
-                    written.data_type == "f"
-                    and saved.data_type == "n"
-                    and (saved.value is None or (stale and not saved.value))
-                ):
-                    texts[index] = _NO_VALUE
             while texts and not texts[-1]:
                 texts.pop()
             if texts:
                 rows[number] = texts
+        for left, top, right, bottom in uncalculated(source, stale):
+            if (count := count + right * (bottom - top + 1)) > limits.CELLS:
+                raise _Refusal(f"{cell_place(sheet.title, top, left - 1)}: the cell holds {NO_VALUE}")
+            for texts in (rows.setdefault(number, []) for number in range(top, bottom + 1)):
+                texts += [""] * (right - len(texts))
+                texts[left - 1 : right] = [NO_VALUE] * (right - left + 1)
         for reference in _MERGED.findall(source):
             _fill_down(rows, *openpyxl.utils.range_boundaries(reference.decode()))
-        sheets[sheet.title] = list(rows.items())
-    return Workbook(sheets, opened(True).epoch.date())
+        sheets[sheet.title] = sorted(rows.items())
+    return Workbook(sheets, book.epoch.date())
 
 
 def _cells(sheet: "Worksheet") -> Iterator[tuple["ReadOnlyCell", ...]]:

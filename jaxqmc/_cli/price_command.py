@@ -1,8 +1,10 @@
 """`jaxqmc price`."""
 
 import argparse
+import gc
 import itertools
 import os
+import sys
 
 from jaxqmc._books.pricing import INTERRUPTED, SPOT_SHIFTS, VOLATILITY_SHIFTS, book_risk, price_book
 from jaxqmc._books.results import as_csv, as_json, totals_as_csv
@@ -34,14 +36,15 @@ def run(flags: argparse.Namespace) -> bool:
         report = book_risk(trades, scenarios=scenarios, **keywords)
     else:
         report = {"results": price_book(trades, **keywords)}
-    _write(report, form, positions, flags)
+    with process.finishing() as interrupts:
+        _write(report, form, positions, flags)
     rows = report["results"]
     _report(rows, "warning")
     if form != "table" or flags.output is not None:  # Otherwise these are on the screen already.
         _report(rows, "error")
         if "totals" in report and (left_out := report["totals"]["left_out"]):
             print_message("warning", f"the totals leave out {listed(left_out)}")
-    if any(row.get("error") == INTERRUPTED for row in rows):
+    if interrupts or any(row.get("error") == INTERRUPTED for row in rows):
         raise KeyboardInterrupt
     if failures := sum("error" in row for row in rows):
         print_message("error", f"{failures:,} of {len(rows):,} trades failed")
@@ -84,16 +87,16 @@ def _write(report: Report, form: str, positions: bool, flags: argparse.Namespace
     outputs = [(flags.output, text, form)]
     if flags.totals is not None:
         outputs.append((flags.totals, mark + totals_as_csv(report), "csv"))
-    failure = None
+    failure: BaseException | None = None
     for path, content, kind in outputs:
         try:
             if path is None:
                 print_output(content, for_people=kind == "table")
             elif kind == "xlsx":
-                write_file(path, as_workbook(report, flags.greeks, positions, process.context()))
+                write_file(path, _workbook(path, report, flags.greeks, positions))
             else:
                 write_file(path, content.encode(errors="backslashreplace"))
-        except OSError as error:
+        except (OSError, KeyboardInterrupt) as error:
             if path is None:
                 raise
             # A full disk or a locked file must not lose the results of a long run.
@@ -101,6 +104,22 @@ def _write(report: Report, form: str, positions: bool, flags: argparse.Namespace
             failure = error
     if failure:
         raise failure
+
+
+def _workbook(path: str, report: Report, greeks: bool, positions: bool) -> bytes:
+    """openpyxl writes through scratch files. If one fails, its half-done writers raise again when they are freed."""
+    hook, sys.unraisablehook = sys.unraisablehook, lambda _: None
+    try:
+        try:
+            return as_workbook(report, greeks, positions, process.context())
+        except KeyboardInterrupt:
+            failure: BaseException = KeyboardInterrupt()
+        except Exception as error:  # Each of its XML libraries has errors of its own.
+            failure = OSError(None, f"the workbook could not be made ({type(error).__name__}: {error})", path)
+        gc.collect()
+    finally:
+        sys.unraisablehook = hook
+    raise failure
 
 
 def _report(rows: list[Row], kind: str) -> None:

@@ -1,7 +1,9 @@
-"""JAX's settings for one run of the command. The library itself never changes them."""
+"""The settings of the process for one run of the command. The library itself never changes them."""
 
 import contextlib
 import importlib.metadata
+import signal
+import threading
 from collections.abc import Iterator
 
 import jax
@@ -38,6 +40,26 @@ def _apply(settings: dict[str, object]) -> None:
     for name, value in settings.items():
         jax.config.update(name, value)
     reset_cache()
+
+
+@contextlib.contextmanager
+def finishing() -> Iterator[list[int]]:
+    """Hold back the first Ctrl-C, so that the block can end. The list then has an entry."""
+    heard: list[int] = []
+
+    def hold(number: int, _: object) -> None:
+        heard.append(number)
+        signal.signal(number, before)
+
+    before = signal.getsignal(signal.SIGINT)
+    if before is not signal.default_int_handler or threading.current_thread() is not threading.main_thread():
+        yield heard
+        return
+    signal.signal(signal.SIGINT, hold)
+    try:
+        yield heard
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def version() -> str:

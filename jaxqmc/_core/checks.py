@@ -32,8 +32,10 @@ _EMPTY = np.empty(0)
 _EMPTY.flags.writeable = False
 
 DAYS_IN_YEAR = 365
-# Inside `jaxqmc.valuation_date`, this gives that date.
-TODAY: ContextVar[Callable[[], datetime.date] | None] = ContextVar("today", default=None)
+# Dropping the time of day matters if it changes a time by more than this share. An option's value moves by half that.
+_DROPPED_SHARE = 0.02
+# Inside `jaxqmc.valuation_date`, this gives that date as the user wrote it.
+TODAY: ContextVar[Callable[[], object] | None] = ContextVar("today", default=None)
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -179,18 +181,52 @@ def in_years(name: str, value: object) -> object:
     if isinstance(value, np.ndarray) and not value.ndim:
         value = value[()]
     if isinstance(value, Sized) and (items := entries(value)) and any(map(is_date, items)):
-        return [in_years(name, item) for item in items]
-    if not is_date(value):
-        return value
+        years: object = [_years_to(name, item) if is_date(item) else item for item in items]
+        value = items[-1]
+    else:
+        years = _years_to(name, value) if is_date(value) else value
+    if is_date(value):
+        _warn_of_hours(name, value)
+    return years
+
+
+def _years_to(name: str, value: object) -> float:
     date, get_today = as_date(name, value), TODAY.get()
     if get_today is None:
         raise TypeError(
             f"{name} holds the date {date}, which needs a valuation date. Give years, or build this inside "
             "`with jaxqmc.valuation_date(...):`"
         )
-    if date < (today := get_today()):
+    if date < (today := as_date("date", get_today())):
         raise ValueError(f"{name} must not be before the valuation date, {today}, got {date}")
     return (date - today).days / DAYS_IN_YEAR
+
+
+def moment_of(value: object) -> datetime.datetime | None:
+    """The date with its time of day, if it has one other than midnight."""
+    moment = value.astype("datetime64[us]").item() if isinstance(value, np.datetime64) else value
+    return moment if isinstance(moment, datetime.datetime) and moment.time() != datetime.time() else None
+
+
+def _warn_of_hours(name: str, value: object) -> None:
+    if (moment := moment_of(value)) is None or (get_today := TODAY.get()) is None:
+        return
+    days = (moment.date() - as_date("date", today := get_today())).days
+    if (now := moment_of(today)) is None:
+        matters = not days
+    else:
+        if (moment.tzinfo is None) != (now.tzinfo is None):
+            moment, now = moment.replace(tzinfo=None), now.replace(tzinfo=None)
+        matters = abs((moment - now) / datetime.timedelta(1) - days) > _DROPPED_SHARE * days
+    if matters:
+        warn(hours_dropped(name, moment, days))
+
+
+def hours_dropped(name: str, moment: object, days: int) -> str:
+    return (
+        f"{name} has a time of day, {moment}, which is dropped: it counts as {days} days after the valuation date. "
+        "To count hours, give years, such as 6.5 / 24 / 365"
+    )
 
 
 def _refuse_tracer(name: str, value: object) -> None:

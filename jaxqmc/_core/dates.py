@@ -23,6 +23,7 @@ def valuation_date(date: Date) -> Iterator[datetime.date]:
     """Let the products and models that are built in a ``with`` block take dates wherever they take times.
 
     A date becomes its days after this one, over 365. The objects keep those years, so they can be priced anywhere.
+    A time of day is dropped, with a warning if that matters.
 
     >>> from jaxqmc import European
     >>> with valuation_date("2026-06-30"):
@@ -37,14 +38,14 @@ def valuation_date(date: Date) -> Iterator[datetime.date]:
     """
     day, staged = as_date("date", date), is_staged()
 
-    def today() -> datetime.date:
+    def today() -> Date:
         # The compiled function would keep this date, even when it is called under another one.
         if is_staged() and not staged:
             raise TypeError(
                 "a date cannot be converted under jax.jit by a valuation date from outside it. Build the product "
                 "and the model outside, and pass them in"
             )
-        return day
+        return date
 
     token = TODAY.set(today)
     try:
@@ -56,7 +57,7 @@ def valuation_date(date: Date) -> Iterator[datetime.date]:
 def current_date() -> datetime.date | None:
     """The date of the innermost `valuation_date` block, if there is one."""
     today = TODAY.get()
-    return None if today is None else today()
+    return None if today is None else as_date("date", today())
 
 
 def _thirty_360(start: datetime.date, end: datetime.date) -> float:
@@ -69,6 +70,18 @@ def _thirty_360(start: datetime.date, end: datetime.date) -> float:
 def _thirty_e_360(start: datetime.date, end: datetime.date) -> float:
     """The Eurobond basis, section 4.16(g)."""
     return _thirty_360(start, end.replace(day=min(end.day, 30)))
+
+
+def _thirty_360_us(start: datetime.date, end: datetime.date) -> float:
+    """The rule of US bonds: the bond basis, on which a start on the last day of February counts as the 30th."""
+    if not _ends_february(start):
+        return _thirty_360(start, end)
+    last = 30 if _ends_february(end) else min(end.day, 30)
+    return (360 * (end.year - start.year) + 30 * (end.month - start.month) + last - 30) / 360
+
+
+def _ends_february(date: datetime.date) -> bool:
+    return (date.month, date.day) == (2, 28 + calendar.isleap(date.year))
 
 
 def _actual_actual(start: datetime.date, end: datetime.date) -> float:
@@ -84,10 +97,12 @@ DAY_COUNTS: dict[str, Callable[[datetime.date, datetime.date], float]] = {
     MODEL_DAY_COUNT: lambda start, end: (end - start).days / DAYS_IN_YEAR,
     "ACT/360": lambda start, end: (end - start).days / 360,
     "30/360": _thirty_360,
+    "30/360 US": _thirty_360_us,
     "30E/360": _thirty_e_360,
     "ACT/ACT": _actual_actual,
 }
 _SPELLINGS = {"ACT/365": MODEL_DAY_COUNT, "ACT/365FIXED": MODEL_DAY_COUNT, "ACT/ACTISDA": "ACT/ACT"}
+_SPELLINGS |= dict.fromkeys(("30/360US", "30U/360", "30US/360"), "30/360 US")
 
 
 def as_day_count(value: object) -> str:
@@ -108,7 +123,8 @@ def year_fraction(
     Args:
         start: A date, or a list of them.
         end: A date, or a list of them. One that is before its start gives a negative result.
-        day_count: ``"ACT/365F"``, ``"ACT/360"``, ``"30/360"`` (bond basis), ``"30E/360"`` or ``"ACT/ACT"`` (ISDA).
+        day_count: ``"ACT/365F"``, ``"ACT/360"``, ``"30/360"`` (bond basis), ``"30/360 US"``, ``"30E/360"`` or
+            ``"ACT/ACT"`` (ISDA). ``"ACT/365"`` means the first.
 
     Returns:
         A number, or an array if either argument is a list.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import Rule, as_array, as_real, as_times, enforce, is_traced, not_negative, show
+from jaxqmc._core.checks import Rule, as_array, as_real, as_times, enforce, is_traced, not_negative, show, warn
 from jaxqmc._core.numerics import contract, float_type
 from jaxqmc._core.pytree import Node, derived, static
 from jaxqmc._core.types import AnyArray, RealLike, Times
@@ -29,7 +29,7 @@ class Dividends(Node):
     >>> dividends = Dividends(times=[0.25, 0.75], amounts=[1.5, 1.6])
 
     Args:
-        times: The ex-dividend times, in order.
+        times: The ex-dividend times, in order. Leave today's out: one at time 0 is subtracted, with a warning.
         amounts: One amount for each time, in the units of the spot.
     """
 
@@ -42,6 +42,11 @@ class Dividends(Node):
         if len(times) != len(amounts):
             raise ValueError(f"amounts must have one entry for each of the {len(times)} times, got {len(amounts)}")
         enforce([not_negative("amounts", amounts)])
+        if times and not times[0]:
+            warn(
+                "times has a dividend dated today, which is subtracted from the spot. A spot that is quoted on the "
+                "ex-date has fallen already, so leave that dividend out, as a book's market does"
+            )
 
 
 # No dividends, the same for all assets, or those of each asset.

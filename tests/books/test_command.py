@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import signal
 import types
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from samples import BAD, GOOD, MODEL, OPTION, QUICK
 
 import jaxqmc as jq
 from jaxqmc._books import rows
+from jaxqmc._cli import price_command
 
 
 @pytest.mark.compatibility
@@ -96,3 +98,15 @@ def test_ctrl_c_writes_what_is_priced(run, book, monkeypatch):
     first, second = json.loads(Path("out.json").read_text())["results"]
     assert status == 130 and "after 1 of 2 trades" in err
     assert "price" in first and "interrupted" in second["error"]
+
+
+@pytest.mark.parametrize("presses", [1, 2])
+def test_ctrl_c_during_the_writing_loses_nothing(run, book, monkeypatch, presses):
+    def write(path, content):
+        for _ in range(presses):
+            signal.raise_signal(signal.SIGINT)
+        Path(path).write_bytes(content)
+
+    monkeypatch.setattr(price_command, "write_file", write)
+    status, out, _ = run("price", book(GOOD), *QUICK, "--output", "out.json")
+    assert status == 130 and "price" in json.loads(out if presses > 1 else Path("out.json").read_text())["results"][0]

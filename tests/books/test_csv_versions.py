@@ -91,7 +91,7 @@ def test_a_bad_cell_in_a_new_column_is_named(load, old, new, message):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (MARKER.replace("2", "3") + BOOK, "CSV version 3, and this release reads"),
+        (MARKER.replace("2", "4") + BOOK, "CSV version 4, and this release reads"),
         (MARKER.replace("2", "1") + MARKER + BOOK, "CSV version 1 and 2"),
         (MARKER + BOOK.replace("window", "windw"), "Did you mean 'window'"),
     ],

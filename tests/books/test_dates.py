@@ -1,26 +1,21 @@
 """Dates in Python: the valuation date, day counts, business days and quoted curves."""
 
 import datetime
+import json
 import math
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from oracles import ROOT
 
 import jaxqmc as jq
 
 TODAY = "2026-06-30"
 DATES = [datetime.date(2026, 9, 11), datetime.date(2027, 6, 30)]
-dates = st.dates(datetime.date(2020, 1, 1), datetime.date(2032, 12, 31))
-month_ends = dates.map(lambda date: date.replace(day=1) - datetime.timedelta(1))
-
-
-@pytest.fixture(scope="module")
-def ql():
-    return pytest.importorskip("QuantLib")
+QUANTLIB = json.loads((ROOT / "tests/data/quantlib_dates.json").read_text())
 
 
 @pytest.mark.compatibility
@@ -100,21 +95,11 @@ def test_day_counts_by_hand():
     assert [360 * jq.year_fraction("2027-02-28", "2027-03-31", name) for name in ("30/360", "30E/360")] == [33, 32]
 
 
-def counters(ql):
-    return {
-        "ACT/365F": ql.Actual365Fixed(),
-        "ACT/360": ql.Actual360(),
-        "30/360": ql.Thirty360(ql.Thirty360.BondBasis),
-        "30E/360": ql.Thirty360(ql.Thirty360.European),
-        "ACT/ACT": ql.ActualActual(ql.ActualActual.ISDA),
-    }
-
-
-@given(dates | month_ends, dates | month_ends)
-def test_day_counts_are_quantlibs(ql, start, end):
-    for name, counter in counters(ql).items():
-        expected = counter.yearFraction(ql.Date.from_date(start), ql.Date.from_date(end))
-        assert jq.year_fraction(start, end, name) == pytest.approx(expected, abs=1e-13)
+def test_day_counts_are_quantlibs():
+    starts, ends, *expected = zip(*QUANTLIB["year fractions"], strict=True)
+    for name, years in zip(QUANTLIB["day counts"], expected, strict=True):
+        np.testing.assert_allclose(jq.year_fraction(starts, ends, name), years, rtol=0, atol=1e-13)
+    assert 360 * jq.year_fraction("2027-02-28", "2027-05-31", "30/360 US") == 90
 
 
 def test_a_schedule_by_hand():
@@ -127,21 +112,85 @@ def test_a_schedule_by_hand():
     assert list(map(str, ends)) == ["2027-01-31", "2027-04-30"]
 
 
-@settings(max_examples=60)
-@given(
-    dates | month_ends,
-    st.integers(10, 800),
-    st.sampled_from(["1D", "2W", "1M", "3M", "1Y"]),
-    st.sampled_from(["modified following", "following", "preceding", "modified preceding"]),
+@pytest.mark.filterwarnings("ignore:the schedule has a stub")
+def test_schedules_are_quantlibs():
+    for *terms, roll, generation, expected in QUANTLIB["schedules"]:
+        schedule = jq.business_schedule(*terms, holidays=QUANTLIB["holidays"], roll=roll, generation=generation)
+        assert list(map(str, schedule)) == expected, (terms, roll, generation)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_maturity_that_has_been_rolled_warns_of_its_stub():
+    terms = "2026-01-15", "2028-01-17", "3M"
+    with pytest.warns(UserWarning, match="first period runs only from 2026-01-15 to 2026-01-19"):
+        assert len(jq.business_schedule(*terms)) == 9
+    assert jq.business_schedule(*terms, generation="forward") == jq.business_schedule("2026-01-15", "2028-01-15", "3M")
+    with pytest.warns(UserWarning, match="last period runs only from 2027-01-18 to 2027-01-20"):
+        jq.business_schedule("2026-01-18", "2027-01-20", "6M", generation="forward")
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_end_of_month_rule_adds_no_period():
+    dates = jq.business_schedule("2026-04-29", "2027-10-29", "6M", end_of_month=True)
+    assert list(map(str, dates)) == ["2026-10-30", "2027-04-30", "2027-10-29"]
+    dates = jq.business_schedule("2026-02-27", "2026-05-29", "1M", end_of_month=True, generation="forward")
+    assert list(map(str, dates)) == ["2026-03-31", "2026-04-30", "2026-05-29"]
+
+
+def book(today, times, **model):
+    model = {"type": "BlackScholes", "spot": 100, "rate": 0, "volatility": 0.2, **model}
+    trade = {"product": {"type": "Asian", "strike": 100, "times": times}, "model": model}
+    return {"valuation_date": today, "trades": [trade, trade]}
+
+
+def days(trade):
+    return np.rint(365 * np.array(trade.product.times)).tolist()
+
+
+def test_a_date_that_has_passed_may_roll_to_one_to_come(load):
+    for today, maturity, expected in [("2026-08-16", "2026-09-15", [1, 30]), ("2026-08-16", "2026-08-15", [1])]:
+        assert days(load(book(today, {"maturity": maturity, "frequency": "1M"}))[0]) == expected
+    month_ends = {"maturity": "2027-02-28", "frequency": "3M", "end_of_month": True}
+    assert days(load(book("2026-11-28", month_ends))[0]) == [2, 90]
+    assert (
+        "after the valuation date" in load(book("2026-08-17", {"maturity": "2026-08-15", "frequency": "1M"}))[0].error
+    )
+
+
+def test_each_trade_of_a_file_hears_of_a_stub_and_may_count_forward(load):
+    times = {"start": "2026-01-15", "maturity": "2028-01-17", "frequency": "3M"}
+    assert all("stub" in trade.warning for trade in load(book("2026-01-15", times)))
+    forward = load(book("2026-01-15", times | {"generation": "Forward"}))[0]
+    assert forward.warning is None and len(days(forward)) == 8
+    rows = "product,kind,strike,maturity,frequency,start_date,generation,spot,rate,volatility\n"
+    rows += "Asian,call,100,2028-01-17,3M,2026-01-15,forward,100,0,0.2"
+    assert days(load("# jaxqmc csv version 3\n" + rows, valuation_date="2026-01-15")[0]) == days(forward)
+    with pytest.warns(UserWarning, match="'generation' is ignored.*version 3"):
+        assert len(days(load("# jaxqmc csv version 2\n" + rows, valuation_date="2026-01-15")[0])) == 9
+
+
+def test_a_dividend_dated_today_in_a_trades_own_model_warns(load):
+    cash = {"type": "Dividends", "times": [TODAY], "amounts": [3]}
+    trade = load(book(TODAY, [1], cash_dividends=cash))[0]
+    assert trade.model.cash_dividends.times == (0,) and "dividend dated today" in trade.warning
+
+
+@pytest.mark.parametrize("convert", [datetime.datetime.fromisoformat, np.datetime64])
+@pytest.mark.parametrize(
+    ("now", "maturity", "warns"),
+    [
+        ("2026-06-30T09:30", "2026-06-30T16:00", True),
+        ("2026-06-30T00:00", "2026-06-30T16:00", True),
+        ("2026-06-30T16:00", "2026-07-02T09:30", True),
+        ("2026-06-30T16:00", "2026-07-01T16:00", False),
+        ("2026-06-30T09:30", "2026-09-30T16:00", False),
+    ],
 )
-def test_schedules_are_quantlibs(ql, maturity, days, frequency, roll):
-    calendar, convention, end = ql.TARGET(), getattr(ql, roll.title().replace(" ", "")), ql.Date.from_date(maturity)
-    start = calendar.adjust(end - days)
-    holidays = [day.to_date() for day in calendar.holidayList(start - 10, end + 10)]
-    rule = ql.DateGeneration.Backward
-    expected = ql.Schedule(start, end, ql.Period(frequency), calendar, convention, convention, rule, False)
-    schedule = jq.business_schedule(start.to_date(), maturity, frequency, holidays=holidays, roll=roll)
-    assert schedule == sorted({date.to_date() for date in expected if date > start})
+def test_a_time_of_day_that_matters_is_not_dropped_in_silence(convert, now, maturity, warns):
+    with jq.valuation_date(convert(now)), warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always")
+        jq.European(100, convert(maturity))
+    assert ["time of day" in str(warning.message) for warning in heard] == [True] * warns
 
 
 def discounts(curve):
@@ -157,15 +206,9 @@ def test_quoted_curves_by_hand():
     assert math.isclose(slope(np.array(0.03)), 1 / 1.03)
 
 
-@pytest.mark.parametrize(("compounding", "periods"), [("continuous", 1), ("simple", 1), ("semiannual", 2)])
-def test_zero_rates_discount_as_quantlibs(ql, compounding, periods):
-    pillars, rates = ["2026-12-31", "2028-02-29", "2031-08-31"], [0.03, -0.005, 0.045]
-    kind = {"continuous": ql.Continuous, "simple": ql.Simple}.get(compounding, ql.Compounded)
-    for name, counter in counters(ql).items():
-        with jq.valuation_date(TODAY):
-            curve = jq.quoted_curve(pillars, rates, "zero rates", name, compounding)
-        expected = [
-            ql.InterestRate(rate, counter, kind, periods).discountFactor(*map(ql.DateParser.parseISO, (TODAY, pillar)))
-            for rate, pillar in zip(rates, pillars, strict=True)
-        ]
+def test_zero_rates_discount_as_quantlibs():
+    today, pillars, rates, factors = QUANTLIB["discounts"].values()
+    for terms, expected in factors.items():
+        with jq.valuation_date(today):
+            curve = jq.quoted_curve(pillars, rates, "zero rates", *terms.split(", ")[::-1])
         np.testing.assert_allclose(discounts(curve), expected, rtol=1e-13)

@@ -176,7 +176,7 @@ def test_a_bad_shared_model_fails_only_the_trades_that_use_it(load, spot):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (book({"product": CALL}, version=3), "version 3"),
+        (book({"product": CALL}, version=4), "version 4"),
         (book({"product": CALL}, valuation_date="01/02/2026"), "valuation_date: .*ambiguous"),
         (book(), "no trades"),
         ({"version": 1}, "'trades'"),

@@ -56,12 +56,12 @@ def with_cell(address, value, form=None, sheets=None):
     return workbook(sheets or {"Sheet": [HEADER, CALL]}, edit)
 
 
-def patched(content, old, new):
+def patched(content, old, new, part="sheet1"):
     """The workbook, with a change to its XML."""
     stream = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(content)) as source, zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as target:
         for name in source.namelist():
-            target.writestr(name, re.sub(old, new, source.read(name)) if "sheet1" in name else source.read(name))
+            target.writestr(name, re.sub(old, new, source.read(name)) if part in name else source.read(name))
     return stream.getvalue()
 
 
@@ -103,6 +103,43 @@ def test_a_formula_gives_its_saved_value_unless_that_is_only_a_placeholder(load)
     content, empty = with_cell("I2", "=G2/2"), rb"<v ?/>|<v></v>"
     assert load(patched(content, empty, b"<v>0.02</v>"))[0].model.dividend == 0.02
     assert "without a saved value" in load(patched(content, empty, b"<v>0</v>"))[0].error
+
+
+def test_text_and_array_formulas_that_were_never_calculated_are_errors(load):
+    sheets, cell = {"Sheet": [HEADER, CALL, ["b", *CALL[1:]]]}, rb'<c r="I2".*?</c>'
+    content = with_cell("I2", "=1", sheets=sheets)
+    text = load(patched(content, cell, b'<c r="I2" t="str"><f>1</f></c>'))
+    assert re.search("cell I2 .*without a saved value", text[0].error) and text[1].error is None
+    array = load(patched(content, cell, b'<c r="I2"><f t="array" ref="I2:I3">G2:G3</f></c>'))
+    assert re.search("cell I3 .*without a saved value", array[1].error)
+    empty = patched(content, cell, b'<c r="I2" t="str"><f>""</f><v></v></c>')
+    assert load(patched(empty, b'fullCalcOnLoad="1"', b"", "workbook.xml"))[0].model.dividend == 0
+
+
+@pytest.mark.parametrize("value", ["#N/A", "#REF!", "#DIV/0!", "#NAME?", "=A1"])
+@pytest.mark.parametrize("address", ["Holidays!A3", "Trades!G1", "Underlyings!D3", "Settings!A2", "Dividends!A3"])
+def test_an_error_is_never_taken_for_a_remark_or_a_users_own_column(load, address, value):
+    content = with_cell(address, value, sheets=BOOK | {"Holidays": [["date"], [DAY(2026, 12, 25)]]})
+    with pytest.raises(ValueError, match="sheet '{}', cell {}: ".format(*address.split("!"))):
+        load(content)
+
+
+def test_a_cells_time_of_day_warns_where_it_matters(load):
+    with pytest.warns(UserWarning, match="time of day"):
+        load(with_cell("E2", datetime.datetime(2026, 6, 30, 16), "yyyy-mm-dd hh:mm"), valuation_date="2026-06-30")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+def test_a_workbook_that_cannot_be_written_gives_one_message_and_the_results(book, tmp_path):
+    code = f"""
+import resource, sys
+from jaxqmc._cli.main import main
+resource.setrlimit(resource.RLIMIT_FSIZE, (500, 500))
+sys.exit(main(["price", {book(*[BAD] * 60)!r}, "--output", "out.xlsx", "--no-cache"]))
+"""
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 2 and done.stdout.count('"error"') == 60
+    assert "Traceback" not in done.stderr and "error: out.xlsx: the workbook could not be made" in done.stderr
 
 
 def test_merged_cells_and_a_wrong_stated_size_lose_nothing(load):

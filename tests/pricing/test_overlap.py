@@ -5,11 +5,11 @@ import threading
 import jax
 import jax.numpy as jnp
 
-from jaxqmc._core.overlap import compile_program, while_compiling
+from jaxqmc._core.overlap import beside_waiting_work, while_compiling
 
 
 def doubled():
-    return compile_program(jax.jit(lambda x: 2 * x).lower(jnp.ones(())), {})(jnp.ones(()))
+    return beside_waiting_work(jax.jit(lambda x: 2 * x).lower(jnp.ones(())).compile)(jnp.ones(()))
 
 
 def test_the_task_runs_once_on_the_callers_thread_and_may_compile_too():
