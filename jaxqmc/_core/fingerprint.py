@@ -11,19 +11,11 @@ from jax import Array
 from jax.extend import core
 
 from jaxqmc._core import derivatives
-from jaxqmc._core.conditions import inner_programs
-from jaxqmc._core.lifting import bind
+from jaxqmc._core.grades import has_rule
+from jaxqmc._core.jaxprs import bind, equations_in, inner_programs
 
 # A rule may call functions that have rules of their own. Most soon come back to one that has been seen.
 _DEEPEST_RULE = 4
-
-
-def equations_in(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    """The operations of a program, at any depth."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner, _ in inner_programs(equation):
-            yield from equations_in(inner)
 
 
 def is_key(array: object) -> bool:
@@ -39,39 +31,44 @@ def digest_of(jaxpr: core.Jaxpr, constants: Sequence[Array] = ()) -> bytes:
     return digest.digest()
 
 
-def rule_digests(jaxpr: core.Jaxpr) -> tuple[bytes, ...] | None:
-    """Those of the `custom_jvp` rules, of all orders. None if it holds Python code that cannot be traced."""
+def rule_digests(jaxpr: core.Jaxpr) -> tuple[tuple[bytes, ...], bool]:
+    """Those of the derivative rules, of all orders; and whether they fix all the Python code that it holds."""
     digests: list[bytes] = []
-    programs = [jaxpr]
+    programs, complete = [jaxpr], True
     for _ in range(_DEEPEST_RULE + 1):
         hidden = [equation for program in programs for equation in equations_in(program) if _holds_code(equation)]
         if not hidden:
-            return tuple(digests)
+            return tuple(digests), complete
         programs = []
         for equation in hidden:
-            if (traced := _traced_rule(equation)) is None:
-                return None
-            if traced[1] not in digests:
-                programs.append(traced[0])
-            digests.append(traced[1])
-    return None
+            traced = _traced_rule(equation)
+            # JAX keeps the trace of a plain `custom_jvp` rule. Any other may be traced again, in other ways.
+            plain = equation.primitive.name == "custom_jvp_call" and not equation.params["symbolic_zeros"]
+            complete &= plain and traced is not None
+            if traced is not None:
+                programs += [traced[0]] * (traced[1] not in digests)
+                digests.append(traced[1])
+    return tuple(digests), False
 
 
 def _holds_code(equation: core.JaxprEqn) -> bool:
-    return "custom_" in equation.primitive.name or "callback" in equation.primitive.name
+    return has_rule(equation) or "callback" in equation.primitive.name
 
 
 def _traced_rule(equation: core.JaxprEqn) -> tuple[core.Jaxpr, bytes] | None:
-    """The rule of a `custom_jvp` function and its digest. JAX keeps this trace for later derivatives."""
-    # A rule that sees which tangents are zero has many traces, and the guards of derivatives warn when traced.
-    if equation.primitive.name != "custom_jvp_call" or equation.params["symbolic_zeros"]:
+    """An operation's derivative in all its inputs, and the digest of that."""
+    # The guards of derivatives warn when traced.
+    if any(inner.debug_info.func_filename == derivatives.__file__ for inner, _ in inner_programs(equation)):
         return None
-    if equation.params["call_jaxpr"].jaxpr.debug_info.func_filename == derivatives.__file__:
-        return None
-    shapes = [atom.aval for atom in equation.invars]
-    tangents = [shape.to_tangent_aval() for shape in shapes]
+    shapes, run = [atom.aval for atom in equation.invars], functools.partial(bind, equation)
+    tangents, cotangents = (
+        [atom.aval.to_tangent_aval() for atom in atoms] for atoms in (equation.invars, equation.outvars)
+    )
     try:
-        closed = jax.make_jaxpr(functools.partial(jax.jvp, functools.partial(bind, equation)))(shapes, tangents)
+        if equation.primitive.name == "custom_jvp_call":
+            closed = jax.make_jaxpr(functools.partial(jax.jvp, run))(shapes, tangents)
+        else:
+            closed = jax.make_jaxpr(lambda inputs, results: jax.vjp(run, *inputs)[1](results))(shapes, cotangents)
         return closed.jaxpr, digest_of(closed.jaxpr, closed.consts)
     except Exception:  # A rule may refuse to run, or close over a tracer. A price does not need it.
         return None

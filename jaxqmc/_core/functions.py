@@ -13,10 +13,11 @@ from jax.extend import core
 from jax.tree_util import PyTreeDef
 
 from jaxqmc._core.checks import show
-from jaxqmc._core.conditions import inner_programs, smoothness
-from jaxqmc._core.derivatives import JUMP
-from jaxqmc._core.fingerprint import digest_of, equations_in, is_key, rule_digests
-from jaxqmc._core.lifting import is_from_jax, lifted
+from jaxqmc._core.derivatives import JUMP, refuse_derivative
+from jaxqmc._core.fingerprint import digest_of, is_key, rule_digests
+from jaxqmc._core.grades import has_rule, obstacle, smoothness
+from jaxqmc._core.jaxprs import equations_in, inner_programs, is_from_jax
+from jaxqmc._core.lifting import lifted
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import Node, nodes_in, static
 from jaxqmc._core.types import PyTree
@@ -36,7 +37,7 @@ class _Program:
         # Only its structure may be read: its numbers can be those of another function that equals this one.
         self.traced = traced
         self.jaxpr = jaxpr  # what runs
-        self.code = code  # the digests of its derivative rules, or else the Python function
+        self.code = code  # the digests of its derivative rules, and the Python function unless they are complete
         self.operations = {equation.primitive.name for equation in equations_in(traced)}
         self.digest = digest_of(jaxpr)
 
@@ -49,6 +50,10 @@ class _Program:
     @functools.cached_property
     def smoothness(self) -> int:
         return smoothness(self.traced)
+
+    @functools.cached_property
+    def obstacle(self) -> str | None:
+        return obstacle(self.traced)
 
 
 class Function(Node):
@@ -72,27 +77,29 @@ class Function(Node):
         Without `lift` its numbers stay in the program, which is faster where they never change.
         """
 
-        def traced() -> tuple[core.ClosedJaxpr, PyTree]:
-            return jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
+        def traced() -> tuple[core.ClosedJaxpr, PyTree, tuple[tuple[bytes, ...], bool]]:
+            # A GPU would otherwise run a float32 matrix product as TF32, which keeps three digits.
+            with jax.default_matmul_precision("highest"):
+                closed, result = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
+                return closed, result, rule_digests(closed.jaxpr)
 
         try:
-            closed, result = traced()
+            closed, result, (rules, complete) = traced()
             if any(map(_may_be_cached, equations_in(closed.jaxpr))):
                 with _trace_number(next(_traces)):
-                    closed, result = traced()
+                    closed, result, (rules, complete) = traced()
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
             raise TypeError(
                 f"{name} must be a JAX function, got {show(source or function)}. Use jax.numpy in place of NumPy or "
                 "math, and jnp.where or jnp.maximum in place of Python's if and max"
             ) from error
-        rules = rule_digests(closed.jaxpr)
         jaxpr, inputs = closed.jaxpr, closed.consts
         # Code that cannot be traced may read the same variables, so a change in them must give a new program.
-        if lift and rules is not None:
+        if lift and complete:
             jaxpr, inputs = lifted(jaxpr, inputs)
         kinds = tuple(jax.random.key_impl(x) if is_key(x) else None for x in inputs)
         constants = [jax.random.key_data(x) if is_key(x) else x for x in inputs]
-        program = _Program(closed.jaxpr, jaxpr, (source or function) if rules is None else rules)
+        program = _Program(closed.jaxpr, jaxpr, (rules, None if complete else source or function))
         return cls(program, jax.tree.structure(result), kinds, constants)
 
     @classmethod
@@ -146,6 +153,17 @@ class Function(Node):
         return self.program.operations.isdisjoint(_NO_GRADIENT)
 
     @property
+    def has_forward_mode(self) -> bool:
+        return self.program.operations.isdisjoint({"custom_vjp_call", "pure_callback", "io_callback"})
+
+    @property
+    def needs_audit(self) -> bool:
+        """Not if its derivatives are refused anyway, nor if the user has said what some derivative is."""
+        ruled = [item for item in equations_in(self.program.traced) if has_rule(item)]
+        foreign = any(not is_from_jax(inner) for item in ruled for inner, _ in inner_programs(item))
+        return self.is_transparent and not foreign and self.program.obstacle is None
+
+    @property
     def has_gradient(self) -> bool:
         """Whether its mean gradient is the gradient of its mean, and reverse mode can take it."""
         return self.smoothness > JUMP and self.is_transparent
@@ -154,6 +172,17 @@ class Function(Node):
 def functions_in(tree: PyTree) -> list[Function]:
     """The user's functions inside a pytree."""
     return nodes_in(tree, Function)
+
+
+def refusing_obstacles(values: Array, tree: PyTree) -> Array:
+    """The values, whose derivative in the `tree` is refused if a function in that may jump unseen."""
+    for reason in filter(None, (function.program.obstacle for function in functions_in(tree))):
+        message = (
+            f"A derivative could miss a jump, and be wrong, since your function uses {reason}. Write it with "
+            "comparisons and smooth functions, or take differences of prices with a fixed key"
+        )
+        return refuse_derivative(JUMP, message, values, tree)
+    return values
 
 
 def as_float(name: str, result: PyTree) -> Array:

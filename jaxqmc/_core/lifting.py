@@ -5,7 +5,6 @@ JAX writes a Python number, such as a strike that a payoff closes over, into the
 
 import functools
 import itertools
-import os
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -15,10 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core, source_info_util
 
-from jaxqmc._core.conditions import inner_programs
+from jaxqmc._core.jaxprs import bind, inner_programs, is_from_jax, is_kind, scan_layout
 from jaxqmc._core.types import AnyArray
 
-_JAX = os.path.dirname(jax.__file__) + os.sep
 # XLA replaces these powers by products and roots, which are many times faster.
 _FAST_POWERS = (-1, -0.5, 0, 0.5, 1, 2, 3)
 # Operations that are faster when XLA knows their whole numbers.
@@ -38,11 +36,6 @@ _Atom = core.Var | core.Literal | _Lifted
 _Runner = Callable[..., list[Array]]
 
 
-def is_from_jax(jaxpr: core.Jaxpr) -> bool:
-    """Whether this is the trace of one of JAX's own functions."""
-    return (jaxpr.debug_info.func_filename or "").startswith(_JAX)
-
-
 def lifted(jaxpr: core.Jaxpr, constants: Sequence[AnyArray]) -> tuple[core.Jaxpr, list[AnyArray]]:
     """An equivalent program, and the arrays that it takes before the arguments: its constants, then the numbers."""
     numbers: list[AnyArray] = []
@@ -58,14 +51,6 @@ def lifted(jaxpr: core.Jaxpr, constants: Sequence[AnyArray]) -> tuple[core.Jaxpr
     return closed.jaxpr, [*closed.consts, *constants, *jax.tree.leaves(kept)]
 
 
-def bind(equation: core.JaxprEqn, *operands: Array) -> list[Array]:
-    """Run one operation."""
-    bound = equation.primitive.get_bind_params(equation.params)
-    functions, parameters = bound if isinstance(bound, tuple) else ((), bound)
-    results = equation.primitive.bind(*functions, *operands, **parameters)
-    return list(results) if equation.primitive.multiple_results else [results]
-
-
 def _first_equal(numbers: list[AnyArray]) -> list[int]:
     seen: dict[object, int] = {}
     return [seen.setdefault((x.dtype, x.shape, x.tobytes()), position) for position, x in enumerate(numbers)]
@@ -77,7 +62,7 @@ def _runner(jaxpr: core.Jaxpr, numbers: list[AnyArray]) -> _Runner:
     def lift(atom: core.Var | core.Literal, whole: bool, fixed: Sequence[float] = ()) -> _Atom:
         if not isinstance(atom, core.Literal):
             return atom
-        if not (_is_kind(atom, jnp.floating) or (whole and _is_kind(atom, jnp.signedinteger))):
+        if not (is_kind(atom, jnp.floating) or (whole and is_kind(atom, jnp.signedinteger))):
             return atom
         value = np.asarray(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
         # As an input, a NaN that is never used would stop JAX's search for NaNs.
@@ -141,11 +126,7 @@ def _cond(_: core.JaxprEqn, operands: list[Array], *branches: _Runner) -> list[A
 
 
 def _scan(equation: core.JaxprEqn, operands: list[Array], body: _Runner) -> list[Array]:
-    # The inputs are constants, the carry and rows, in that order. A row has one axis fewer inside the loop.
-    ((inner, _),), parameters = inner_programs(equation), equation.params
-    rows = sum(map(_differ_in_rank, equation.invars, inner.invars))
-    carried = len(inner.outvars) - sum(map(_differ_in_rank, equation.outvars, inner.outvars))
-    fixed = len(operands) - rows - carried
+    (fixed, carried), parameters = scan_layout(equation), equation.params
 
     def step(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
         results = body(*operands[:fixed], *carry, *row)
@@ -172,23 +153,15 @@ _REBUILDERS: dict[str, _Runner] = {"jit": _call, "cond": _cond, "scan": _scan, "
 
 def _feeds_an_index(jaxpr: core.Jaxpr) -> list[bool]:
     """For each operation, whether its whole numbers may end up as an index or a loop's counter."""
-    indices = {id(atom) for atom in jaxpr.outvars if _is_kind(atom, jnp.integer)}
+    indices = {id(atom) for atom in jaxpr.outvars if is_kind(atom, jnp.integer)}
     flags = []
     for equation in reversed(jaxpr.eqns):
         flags.append(_indexes(equation) or any(id(var) in indices for var in equation.outvars))
         if flags[-1]:
-            indices.update(id(atom) for atom in equation.invars if not _is_kind(atom, jnp.inexact))
+            indices.update(id(atom) for atom in equation.invars if not is_kind(atom, jnp.inexact))
     return flags[::-1]
 
 
 def _indexes(equation: core.JaxprEqn) -> bool:
     inside = (item for inner, _ in inner_programs(equation) for item in inner.eqns)
     return equation.primitive.name.startswith(_INDEXING) or any(map(_indexes, inside))
-
-
-def _is_kind(atom: core.Var | core.Literal, kind: type) -> bool:
-    return jnp.issubdtype(getattr(atom.aval, "dtype", bool), kind)
-
-
-def _differ_in_rank(first: core.Var | core.Literal, second: core.Var | core.Literal) -> bool:
-    return getattr(first.aval, "ndim", 0) != getattr(second.aval, "ndim", 0)

@@ -150,10 +150,12 @@ def crossing_directions(boundaries: Boundaries, plain: Integrand, key: AnyArray,
         # A margin that is flat on all pilot paths may move anywhere, so random directions look for it.
         unseen, misses = jnp.any(jnp.all(state.squares == 0, axis=1)), missed(state)
         others = unit_vector(vectors[1:] + jnp.where(unseen, unit_vector(sketches, 1), 0), 1)
+        # The kinds of condition mean the same on lines that point the same way.
+        others = jnp.where(jnp.sum(others * vectors[:1], axis=1, keepdims=True) < 0, -others, others)
         vectors = jnp.concatenate([vectors[:1], others])
         share = jnp.where(unseen | misses.any(), jnp.clip(2 * misses.mean(dtype=zeros.dtype), 0.125, 0.5), 0)
         chances = jnp.append(1 - share, jnp.full(_SKETCHES, share / _SKETCHES))
-    cosines = safe_sqrt(safe_divide(jnp.sum(state.slopes**2, axis=1), state.squares.sum(axis=1)))
+    cosines = safe_sqrt(safe_divide(jnp.sum(state.slopes**2, axis=1), state.squares.sum(axis=1), 1))
     return Directions(jnp.pad(vectors.T, ((0, size - moving), (0, 0))), chances, cosines)
 
 

@@ -18,6 +18,7 @@ REACH = 8.5  # how far along the line roots are sought
 NARROWEST = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 3e-5}
 # How much a part counts if the outcome is the same at both its ends, but may have changed twice.
 _SUSPECT = 0.15
+_LEAST_CAUTION = 0.02
 _TOO_SHORT = 1e-3  # a part that is not searched for two changes
 
 
@@ -28,6 +29,7 @@ class Point(NamedTuple):
     margin: Array
     slope: Array
     outcome: Array
+    value: Array  # of the function, or the sum of its values
 
     def where(self, flags: Array, other: "Point") -> "Point":
         """This point where the flags are set, and else the other."""
@@ -56,7 +58,7 @@ class Bracket(NamedTuple):
 
     def has_converged(self, step: Array) -> Array:
         """Whether it holds one root, and Newton's method would move by less than `step`."""
-        single = self.monotone | (self.high.x - self.low.x < _TOO_SHORT)
+        single = (self.monotone | (self.high.x - self.low.x < _TOO_SHORT)) & (_roots(self.low, self.high) <= 1)
         return single & (jnp.minimum(*_newton_steps(self.low, self.high)) < step)
 
     def next_cut(self, newton: Array) -> Array:
@@ -64,7 +66,7 @@ class Bracket(NamedTuple):
         low, high, past = self.low, self.high, NARROWEST[self.chance.dtype] / 3
         forward, backward = _newton_steps(low, high)
         root = jnp.where(forward < backward, low.x + forward + past, high.x - backward - past)
-        usable = newton & (low.outcome != high.outcome) & (low.x < root) & (root < high.x)
+        usable = newton & (low.outcome != high.outcome) & (_roots(low, high) <= 1) & (low.x < root) & (root < high.x)
         return jnp.where(usable & (self.monotone | (high.x - low.x < 1)), root, (low.x + high.x) / 2)
 
     def cut(self, middle: Point, wanted: Array) -> "Bracket":
@@ -72,6 +74,8 @@ class Bracket(NamedTuple):
         (low, high, monotone, chance, uniform), moves = self, wanted & self.is_open
         left, right = _prospect(low, middle, monotone), _prospect(middle, high, monotone)
         share = safe_divide(left, left + right)
+        if low.outcome.dtype != bool:
+            share = jnp.where(_roots(low, high) > 1, _guided(low, middle, high, share), share)
         goes_left = uniform < share
         kept = jnp.where(goes_left, share, 1 - share)
         return Bracket(
@@ -86,6 +90,22 @@ class Bracket(NamedTuple):
 
 def below_one(uniform: Array) -> Array:
     return jnp.clip(uniform, 0, 1 - float(np.finfo(uniform.dtype).eps))
+
+
+def _roots(low: Point, high: Point) -> Array:
+    """About how many lie between two points. A rounded number's are as many as its steps."""
+    if low.outcome.dtype == bool:
+        return (low.outcome != high.outcome).astype(np.int32)
+    return abs(high.outcome - low.outcome)
+
+
+def _guided(low: Point, middle: Point, high: Point, share: Array) -> Array:
+    """The left part's chance among many roots. Few of those may matter, so it goes by how much the function changes."""
+    left, right = (abs(b.value - a.value) * part for a, b, part in ((low, middle, share), (middle, high, 1 - share)))
+    guided = left / (left + right)
+    # In a wide part, jumps may cancel.
+    caution = jnp.clip((high.x - low.x) / 2, _LEAST_CAUTION, 0.5)
+    return jnp.where(jnp.isfinite(guided), guided + caution * (share - guided), share)
 
 
 def _newton_steps(low: Point, high: Point) -> tuple[Array, Array]:

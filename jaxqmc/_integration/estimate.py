@@ -1,6 +1,7 @@
 """A mean with its error bar."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -120,25 +121,32 @@ def student_factor(replicates: int, level: float = 0.95) -> float:
     return float(scipy.special.stdtrit(replicates - 1, 0.5 + level / 2)) if replicates > 1 else math.nan
 
 
-def rounding_error(value: Array, notional: Real) -> Array:
+class Terms(NamedTuple):
+    """What sets the rounding error of a value."""
+
+    notional: Array | None = None  # the size of the terms behind it, if that is known
+    leverage: Real = 1.0  # about its relative change for one in the spot, where rounding the spot matters
+
+
+def rounding_error(value: Array, notional: Real, leverage: Real = 1.0) -> Array:
     """The error that rounding leaves in a `value` that is a difference of terms as large as `notional`.
 
     The terms of a far out-of-the-money option shrink with its price. A notional of 0 marks an exact value.
     """
-    size = jax.lax.stop_gradient(2 * abs(value) + jnp.minimum(notional, 1000 * abs(value)))
+    size = jax.lax.stop_gradient(2 * abs(value) + jnp.minimum(notional, jnp.maximum(1000, 4 * leverage) * abs(value)))
     return jnp.where(notional == 0, 0, size) * max(float(np.finfo(value.dtype).eps), _BEST_ACCURACY)
 
 
-def shared_error(replicate_values: Array, notional: Array | None, stake: Real) -> Array:
+def shared_error(replicate_values: Array, terms: Terms, stake: Real) -> Array:
     """The error that the spread of the replicates cannot show: that of rounding, and that of payments not seen.
 
     If none of n paths pays, a chance of 3 / n may have been missed. `stake` is the size of a payment over n.
     """
     value = mean_of(replicate_values)
     # Sampled normals are good to 1e-9 in float64, which leaves a mean good to 1e-11.
-    own = (100 if value.dtype == np.float64 else 2) * abs(value)
+    own = (100 if value.dtype == np.float64 else jnp.maximum(2, terms.leverage)) * abs(value)
     unseen = jnp.where(replicate_values.any(axis=-1), 0, 1.5 * jax.lax.stop_gradient(stake))
-    return rounding_error(value, own if notional is None else notional) + unseen
+    return rounding_error(value, own if terms.notional is None else terms.notional, terms.leverage) + unseen
 
 
 def mean_of(replicate_values: Array) -> Array:

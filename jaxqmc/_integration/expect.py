@@ -13,10 +13,12 @@ from jaxqmc._core.checks import known, warn
 from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.debugging import compiled, wants_nans_found
 from jaxqmc._core.derivatives import JUMP, constant
+from jaxqmc._core.numerics import float_type
 from jaxqmc._core.progress import Progress
 from jaxqmc._core.types import Key, Real, RealLike
-from jaxqmc._integration.estimate import Estimate, mean_of, shared_error, student_factor, summarise
-from jaxqmc._integration.integrand import Integrand, as_integrand, with_transform
+from jaxqmc._integration.audit import LINES, Sample, audited
+from jaxqmc._integration.estimate import Estimate, Terms, mean_of, shared_error, student_factor, summarise
+from jaxqmc._integration.integrand import Integrand, UserIntegrand, as_integrand, with_transform
 from jaxqmc._integration.layout import on_mesh_of
 from jaxqmc._integration.levels import Levels
 from jaxqmc._integration.sampling import MAX_PATHS, PATHS, REPLICATES, SOBOL, Sampling
@@ -65,11 +67,19 @@ def expect(
     integrand = with_transform(as_integrand("f", f, dimension), transform)
     with compiled(), on_mesh_of(integrand):
         estimate = integrate(integrand, sampling, "no transform" if transform is None else type(transform).__name__)
+        if isinstance(own := integrand._plain, UserIntegrand) and own.function.needs_audit:
+            estimate = audited(estimate, _sample, own)
     if wants_nans_found() and (value := known(estimate.value)) is not None and np.isnan(value).any():
         # Op by op, JAX stops at the line that makes the NaN.
         jax.vmap(f)(2 * points.normal(key, PATHS, dimension))
         raise FloatingPointError("The mean of f is NaN, since f is at some point")
     return estimate
+
+
+def _sample(integrand: UserIntegrand) -> Sample:
+    widths = np.geomspace(0.4, 2.5, 2 * LINES)[:, None]
+    normals = widths * np.random.default_rng(0).standard_normal((2 * LINES, integrand.dimension))
+    return Sample(integrand.function, (), normals.astype(float_type()))
 
 
 class Stage(NamedTuple):
@@ -179,7 +189,7 @@ def doublings(
             if further is not None:
                 of_levels = further if of_levels is None else (of_levels + further) / 2
         means = more if means is None else (means + more) / 2
-        terms = integrand._notional(), integrand._stake(), float(stop), integrand._smoothness == JUMP
+        terms = integrand._terms(), integrand._stake(), float(stop), integrand._smoothness == JUMP
         value, stderr, rounding, step_bias = summarise_means(means, *terms)
         if levels is not None and of_levels is not None:
             step_bias = levels.bias(of_levels, rounding)
@@ -194,10 +204,10 @@ def describe(method: str, integrand: Integrand, sampling: Sampling) -> str:
 
 
 @set_up_jit
-def summarise_means(means: Array, notional: Array | None, stake: Real, paths: float, jumps: bool) -> tuple[Array, ...]:
+def summarise_means(means: Array, terms: Terms, stake: Real, paths: float, jumps: bool) -> tuple[Array, ...]:
     """The value, its standard error, the part of that which more paths would not remove, and a bias of 0."""
     count = paths * means.shape[-1]
-    rounding = shared_error(means, notional, stake / count)
+    rounding = shared_error(means, terms, stake / count)
     # Even points can put the same number of paths beyond a jump in every replicate, which hides one path's worth.
     hidden = jnp.where(jnp.logical_and(jumps, stake > 0), abs(constant(mean_of(means))), 0) / count
     return *summarise(means, rounding + hidden), rounding, jnp.zeros_like(rounding)

@@ -71,7 +71,9 @@ class Exponentials(NamedTuple):
         if len(self.means) > 1 or self.positive is not None:
             return _root(self.means, self.slopes, self.constant, self.positive, guess)
         mean, slope = self.means[0], self.slopes[0]
-        root = bounded(linear_root(safe_log(-self.constant) - safe_log(mean) + 0.5 * slope**2, slope))
+        # Beside a large number's logarithm, float32 would lose the distance to a near strike.
+        unit = lax.stop_gradient(jnp.where(self.constant < 0, -self.constant, 1))
+        root = bounded(linear_root(safe_log(-self.constant / unit) - safe_log(mean / unit) + 0.5 * slope**2, slope))
         return jnp.where(self.constant >= 0, -FAR, root)
 
 

@@ -10,10 +10,11 @@ from jax import Array
 from jaxqmc._core.checks import as_count, show, warn
 from jaxqmc._core.conditions import Condition, with_conditions
 from jaxqmc._core.derivatives import JUMP, KINK, SMOOTH, DerivativeWarning, constant, on_derivative, refuse_derivative
-from jaxqmc._core.functions import Function
+from jaxqmc._core.functions import Function, refusing_obstacles
 from jaxqmc._core.numerics import float_type, normal_cdf
 from jaxqmc._core.pytree import Node, static
 from jaxqmc._core.types import Real, RealLike
+from jaxqmc._integration.estimate import Terms
 from jaxqmc.transforms import Transform
 
 
@@ -99,6 +100,7 @@ class Integrand(Node):
 
     def _guard(self, values: Array, pointwise: bool) -> Array:
         """Attach what a wrong derivative must trigger, outside the loop: to single values, or else to their means."""
+        values = values if pointwise else refusing_obstacles(values, self)
         if pointwise and self._smoothness == JUMP:
             return on_derivative(1, _warn_of_jumps, values, self)
         if self._smoothness <= KINK and not pointwise:
@@ -113,9 +115,9 @@ class Integrand(Node):
         """The same function, without the branches that its known numbers rule out. It compiles sooner."""
         return self
 
-    def _notional(self) -> Array | None:
-        """The size of the terms behind a value, which sets its rounding error; None if unknown."""
-        return None
+    def _terms(self) -> Terms:
+        """What sets the rounding error of a value."""
+        return Terms()
 
     def _stake(self) -> Real:
         """About what a path may be worth if all that are drawn are worth 0. It is 0 if that cannot be."""
@@ -218,8 +220,8 @@ class Wrapped(Integrand):
     def _guard(self, values: Array, pointwise: bool) -> Array:
         return self.inner._guard(values, pointwise)
 
-    def _notional(self) -> Array | None:
-        return self.inner._notional()
+    def _terms(self) -> Terms:
+        return self.inner._terms()
 
     def _stake(self) -> Real:
         return self.inner._stake()

@@ -27,6 +27,8 @@ _LEAST_SHARE, _UNTRIED_SHARE = np.array([0.024] + [0.003] * (_KINDS - 1)), 0.3
 _UNSEEN_ROOT = 0.1
 # A boundary that the line crosses at a slant adds more, up to this factor.
 _MOST_SLANT = 10.0
+# About this share of the lines ignores the pilot run, so that no jump that it has missed becomes a rare event.
+_UNINFORMED = 0.05
 
 
 class Trials(NamedTuple):
@@ -90,7 +92,10 @@ class Preferences(NamedTuple):
         table = (self.sizes.reshape(-1, _KINDS)[group] * slant[:, None]).T.astype(roots.dtype)
         # Unlike a gather, this vectorises.
         sizes = sum(jnp.where(kinds == kind, table[kind, :, None], 0) for kind in range(_KINDS))
-        row, chance, uniform = draw_row((density * sizes).astype(uniform.dtype), uniform)
+        weights = density * (
+            sizes + _UNINFORMED * safe_divide(jnp.sum(density * sizes, axis=0), density.sum(axis=0))[None]
+        )
+        row, chance, uniform = draw_row(weights.astype(uniform.dtype), uniform)
         kind = _KINDS * jnp.take(group, row, mode="clip") + pick(kinds, row)
         return Choice(row, kind, chance, pick(roots, row).astype(chance.dtype)), uniform
 
@@ -134,4 +139,6 @@ def _estimated_roots(margins: list[Array], outcomes: list[Array]) -> tuple[Array
     straight = -middle / jnp.where(right, high - middle, middle - low)
     bent = jnp.log((high - ratio * middle) / (high - middle)) / jnp.log(ratio)
     roots = jnp.nan_to_num(jnp.where(jnp.isfinite(bent) & (abs(ratio - 1) > 1e-3), bent, straight))
+    if outcomes[0].dtype != bool:  # A rounded number has roots all along the line.
+        roots = jnp.where(abs(outcomes[2] - outcomes[0]) > 1, 0, roots)
     return REACH * jnp.clip(jnp.where(right, abs(roots), -abs(roots)), -0.99, 0.99), left | right

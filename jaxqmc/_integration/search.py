@@ -119,7 +119,7 @@ def _first_state(boundaries: Boundaries, uniform: Array, surveyed: int) -> _Stat
         *(jnp.zeros(values, zero.dtype) for _ in range(2)),
         *(jnp.zeros(rows, dtype) for dtype in (np.float32, np.float32, boundaries.outcome_type)),
     )
-    point, none = Point(zero, zero, zero, zero.astype(boundaries.outcome_type)), jnp.zeros((), np.int32)
+    point, none = Point(zero, zero, zero, zero.astype(boundaries.outcome_type), zero), jnp.zeros((), np.int32)
     # Newton's method squares the error.
     trust = jnp.full((), math.sqrt(NARROWEST[zero.dtype]) / 4, zero.dtype)
     choice, bracket = Choice(whole, whole, zero, zero), Bracket(point, point, zero > 0, zero, uniform)
@@ -144,6 +144,8 @@ def _step(
     cut = bracket.next_cut((cuts < _NEWTON_CUTS) | (cuts % 2 == 0))
     cut = jnp.where((cuts == 0) & bracket.monotone, choice.guess, cut)
     side = bracket.root + NARROWEST[cut.dtype] * (2 * sides_done - 1).astype(cut.dtype)
+    if below.outcome.dtype != bool:  # The next roots of a rounded number may be closer than that.
+        side = jnp.where(bracket.is_open, side, jnp.where(sides_done == 0, bracket.low.x, bracket.high.x))
     surveyed = lax.dynamic_index_in_dim(survey, count, keepdims=False)
     x = jnp.where(cuts < 0, surveyed, jnp.where(cutting, cut, jnp.where(beside, side, 0)))
     (values, margins, outcomes), (value_slopes, slopes, _) = jax.jvp(line, (x,), (jnp.ones_like(x),))
@@ -157,7 +159,7 @@ def _step(
     choice, bracket = lax.cond(
         cuts == -1, lambda: _begin(samples, groups, preferences, bracket.uniform), lambda: (choice, bracket)
     )
-    point = Point(x, *(pick(part, choice.row) for part in (margins, slopes, outcomes)))
+    point = Point(x, *(pick(part, choice.row) for part in (margins, slopes, outcomes)), values.sum(axis=0))
     # The survey's last point is the first cut.
     bracket = bracket.cut(point, cutting | (cuts == -1))
     below, above = point.where(beside & (sides_done == 0), below), point.where(beside & (sides_done == 1), above)
@@ -182,11 +184,17 @@ def _begin(
     samples: Samples, groups: tuple[int, ...], preferences: Preferences, uniform: Array
 ) -> tuple[Choice, Bracket]:
     """Choose a condition from the survey, and bracket the whole line."""
-    margins, outcomes = ([part[index] for index in (-5, -3, -4)] for part in (samples.margins, samples.outcomes))
+    values, _, margins, _, outcomes = ([part[index] for index in (-5, -3, -4)] for part in samples)
     choice, uniform = preferences.choose(groups, margins, outcomes, uniform)
     zero = jnp.zeros_like(uniform)
     low, high = (
-        Point(zero + x, pick(margins[i], choice.row).astype(zero.dtype), zero + jnp.nan, pick(outcomes[i], choice.row))
+        Point(
+            zero + x,
+            pick(margins[i], choice.row).astype(zero.dtype),
+            zero + jnp.nan,
+            pick(outcomes[i], choice.row),
+            values[i].sum(axis=0),
+        )
         for i, x in ((0, -REACH), (2, REACH))
     )
     monotone = preferences.monotone[choice.row] & (low.outcome != high.outcome)
@@ -199,8 +207,12 @@ def _is_near(margin: Array, slope: Array, narrowest: float) -> Array:
 
 
 def _unflat_side(state: _State) -> Point:
-    above = state.above
-    return above.where(_is_near(above.margin, above.slope, NARROWEST[above.x.dtype]), state.below)
+    """Where a margin is flat, as that of ``x >= max(x, y)`` is on one side, rounding may leave it a tiny slope."""
+    above, below = (
+        jnp.where(_is_near(side.margin, side.slope, NARROWEST[side.x.dtype]), abs(side.slope), 0)
+        for side in (state.above, state.below)
+    )
+    return state.above.where(above > below / 2, state.below)
 
 
 def _jump(state: _State) -> Jump:
@@ -208,7 +220,8 @@ def _jump(state: _State) -> Jump:
     values, value_slopes, margins, slopes, outcomes = (part[-2:] for part in state.samples)
     choice, bracket, side = state.choice, state.bracket, _unflat_side(state)
     narrowest = NARROWEST[side.x.dtype]
-    sides = values + narrowest * jnp.array([1, -1], values.dtype)[:, None, None] * jnp.nan_to_num(value_slopes)
+    half = (state.above.x - state.below.x) / 2
+    sides = values + jnp.stack([half, -half])[:, None] * jnp.nan_to_num(value_slopes)
     size, found = sides[1] - sides[0], bracket.chance > 0
     # Conditions with one root, such as one that is written twice, share its jump.
     near = _is_near(margins, slopes, narrowest)

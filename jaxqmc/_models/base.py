@@ -161,7 +161,7 @@ class Model(Node):
         """The times at which a parameter jumps."""
         return term_knots(self._curves())
 
-    def _stops(self) -> list[float]:
+    def _stops(self, horizon: float) -> list[float]:
         """The times at which a parameter jumps or bends."""
         return self._breaks()
 

@@ -11,7 +11,7 @@ from jax import Array
 from jaxqmc._core.checks import Rule, as_array, as_real, as_times, enforce, is_traced, known, show, warn
 from jaxqmc._core.long_set_up import long_set_up_jit
 from jaxqmc._core.pytree import static
-from jaxqmc._core.types import AnyArray, RealLike, Times
+from jaxqmc._core.types import AnyArray, Real, RealLike, Times
 from jaxqmc._models.dated import Dated, with_leaf_times
 from jaxqmc._models.displacement import displaced
 from jaxqmc._models.dupire import Period, local_variance, slices
@@ -90,7 +90,10 @@ class ImpliedSurface(Surface, Dated):
         """With these `moves` of a repair. One program serves the review of the quotes and every table."""
         return _smiles(*with_leaf_times((self, forwards)), moves)
 
-    def _knots(self, horizon: float) -> Times:
+    def _breaks(self) -> Times:
+        return self.maturities
+
+    def _knots(self, horizon: float, spot: Real) -> Times:
         edges = np.array([0, *(time for time in self.maturities if latest(time) < horizon), horizon])
         # Early smiles are narrow, so they get shorter stretches.
         shares = np.diff(edges) / np.sqrt(edges[1:] + latest(0))
@@ -146,9 +149,6 @@ class FittedSurface(Surface):
 
     source: ImpliedSurface
     moves: AnyArray  # as `Quotes.smiles` takes them; NaN if the quotes are refused
-
-    def _knots(self, horizon: float) -> Times:
-        return self.source._knots(horizon)
 
     def _shifted(self, shift: Array) -> Self:
         return self._replace(source=self.source._shifted(shift))

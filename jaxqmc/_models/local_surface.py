@@ -11,7 +11,7 @@ from jaxqmc._core.checks import Rule, as_array, as_real, as_times, enforce, not_
 from jaxqmc._core.long_set_up import long_set_up_jit
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import static
-from jaxqmc._core.types import AnyArray, RealLike, Times
+from jaxqmc._core.types import AnyArray, Real, RealLike, Times
 from jaxqmc._models.dated import Dated
 from jaxqmc._models.local_scheme import Move
 from jaxqmc._models.move_table import TableSlice, table_nodes, table_width, tabulate
@@ -51,8 +51,10 @@ class LocalSurface(Surface, Dated):
         enforce(self._rules())
         warn_if_percentage("volatilities", volatilities)
 
-    def _knots(self, horizon: float) -> Times:
+    def _stops(self, horizon: float, spot: Real) -> Times:
         return self.times
+
+    _knots = _stops
 
     def _rules(self) -> list[Rule]:
         return [

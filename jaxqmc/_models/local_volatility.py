@@ -1,6 +1,7 @@
 """Dupire's model: each asset's volatility is a function of the time and of its own spot."""
 
 import functools
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Self, TypeAlias
 
@@ -185,16 +186,15 @@ class LocalVolatility(DividendModel, TabulatedModel):
             surface._review(f"surface[{asset}]" if self._shape else "surface", self._forwards(asset), warns)
 
     def _breaks(self) -> list[float]:
-        quoted = [surface for surface in self._surfaces if isinstance(surface, ImpliedSurface)]
-        return super()._breaks() + [time for surface in quoted for time in surface.maturities]
+        return super()._breaks() + [time for surface in self._surfaces for time in surface._breaks()]
 
-    def _stops(self) -> list[float]:
-        grids = [surface for surface in self._surfaces if isinstance(surface, LocalSurface)]
-        return super()._stops() + [time for surface in grids for time in surface.times]
+    def _stops(self, horizon: float) -> list[float]:
+        own = (surface._stops(horizon, _entry(self.spot, asset)) for asset, surface in enumerate(self._surfaces))  # type: ignore[arg-type]
+        return [*super()._stops(horizon), *itertools.chain(*own)]
 
     def _knots(self, horizon: float, continuous: bool) -> list[float]:
-        own = [time for surface in self._surfaces for time in surface._knots(horizon)]
-        return super()._knots(horizon, continuous) + own
+        own = (surface._knots(horizon, _entry(self.spot, asset)) for asset, surface in enumerate(self._surfaces))  # type: ignore[arg-type]
+        return [*super()._knots(horizon, continuous), *itertools.chain(*own)]
 
     def _traced(self) -> Self:
         return self._with(surface._fitted(self._forwards(asset)) for asset, surface in enumerate(self._surfaces))

@@ -58,8 +58,16 @@ class Forwards(Node):
 class Surface(Node):
     """One asset's volatilities, in any of the forms that a user may give."""
 
-    def _knots(self, horizon: float) -> Times:
+    def _knots(self, horizon: float, spot: Real) -> Times:
         """The times at which a step should end, such as those at which the local volatility jumps or bends."""
+        return ()
+
+    def _stops(self, horizon: float, spot: Real) -> Times:
+        """Those of the knots that a step which fills in dates must not cross either."""
+        return self._breaks()
+
+    def _breaks(self) -> Times:
+        """Those that not even the merged steps of a coarser level may cross."""
         return ()
 
     @property

@@ -5,14 +5,18 @@ from typing import Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxqmc._core.derivatives import KINK
+from jaxqmc._core.checks import is_traced, known
+from jaxqmc._core.compiling import set_up_jit
+from jaxqmc._core.derivatives import KINK, constant
 from jaxqmc._core.functions import Function, as_float
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import static
-from jaxqmc._core.types import Real, RealLike
+from jaxqmc._core.types import Real, RealLike, Times
 from jaxqmc._models.local_scheme import Move, Slice
+from jaxqmc._models.sudden_changes import sudden_changes
 from jaxqmc._models.surface import Forwards, Surface
 from jaxqmc._paths.path import Step
 
@@ -20,6 +24,8 @@ VolatilityFunction: TypeAlias = Callable[[Array, Array], RealLike]
 
 # A volatility such as ``spot**-0.5`` is infinite at 0, so it is read no lower than this share of today's spot.
 _LOWEST_SHARE = 1e-8
+# Sudden changes in time are sought at these multiples of the spot, or at these spots if a trace hides it.
+_NEAR_SPOTS, _ANY_SPOTS = np.array([0.8, 1, 1.25]), np.array([1.0, 100, 5000])
 
 
 class SurfaceFunction(Surface):
@@ -63,6 +69,18 @@ class SurfaceFunction(Surface):
         assert trace is not None
         return min(trace.smoothness, KINK)
 
+    def _stops(self, horizon: float, spot: Real) -> Times:
+        trace = constant(self._traced().trace)
+        if is_traced(trace) or not horizon:
+            return ()
+        spots = (_ANY_SPOTS if (today := known(spot)) is None else today * _NEAR_SPOTS).astype(float_type())
+        with jax.core.eval_context():
+            return sudden_changes(
+                lambda times: np.asarray(_variances(trace, times.astype(spots.dtype), spots)), horizon
+            )
+
+    _knots = _stops
+
     def _shifted(self, shift: Array) -> Self:
         return self._replace(shift=self.shift + shift)
 
@@ -71,6 +89,11 @@ class SurfaceFunction(Surface):
 
     def _local(self, forwards: Forwards, times: Array, spots: Array) -> Array:
         return jax.vmap(self)(times, spots)
+
+
+@set_up_jit
+def _variances(function: Function, times: Array, spots: Array) -> Array:
+    return jax.vmap(jax.vmap(function, (None, 0)), (0, None))(times, spots) ** 2
 
 
 class FunctionSlice(Slice):

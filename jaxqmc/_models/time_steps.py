@@ -91,7 +91,7 @@ class TimeSteps(NamedTuple):
         if model.steps_per_year is None or not life:
             return None
         dates = [time for time in as_times("dates", model.dates) if time <= latest(life)]
-        stops, usual = np.array([*model._stops(), *dates]), _SLACK / (model.steps_per_year * refinement)
+        stops, usual = np.array([*model._stops(life), *dates]), _SLACK / (model.steps_per_year * refinement)
         # How the dates fall beside the stops may change with the day of the week, and the number of steps with it.
         week = [Spans.of(given, stops + day / 252, life, usual) for day in range(5)]
         spans, nodes = week[0], week[0].nodes

@@ -44,10 +44,12 @@ class Bumps(NamedTuple):
         return jnp.concatenate([moves, moves / 2]) if smoothness == JUMP else moves
 
 
-def choose_bumps(scheme: Scheme, horizon: Real, levels: list[tuple[RealLike | None, Level]], smoothness: int) -> Bumps:
+def choose_bumps(
+    scheme: Scheme, horizon: Real, levels: list[tuple[RealLike | None, Level]], room: Array, smoothness: int
+) -> Bumps:
     """Steps that are short beside the bends of the value up to `horizon`, and cross no level watched today.
 
-    Each level comes with the weights of its basket.
+    Each level comes with the weights of its basket. The spots fall and rise by less than their `room`, ``(2, assets)``.
     """
     simulation, times = scheme.simulation(), scheme.times
     spot, variances = simulation.spot, simulation.deviations() ** 2
@@ -60,7 +62,7 @@ def choose_bumps(scheme: Scheme, horizon: Real, levels: list[tuple[RealLike | No
     deviations = tiny if smoothness == SMOOTH else _JUMP_STEP if smoothness == JUMP else kinked
     step = deviations * spot * jnp.minimum(deviation, 1)
 
-    reach = above = below = jnp.full_like(spot, jnp.inf)
+    reach, (below, above) = jnp.full_like(spot, jnp.inf), room
     for weights, level in levels:
         basket = Basket(weights, len(spot))
         scales = basket.weights if level.scales is None else jnp.broadcast_to(jnp.asarray(level.scales), spot.shape)

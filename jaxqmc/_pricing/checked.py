@@ -4,15 +4,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._core.derivatives import JUMP, KINK, refuse_derivative, spoil_derivative
-from jaxqmc._core.functions import functions_in
+from jaxqmc._core.functions import functions_in, refusing_obstacles
 from jaxqmc._core.pytree import static
+from jaxqmc._integration.estimate import Terms
 from jaxqmc._integration.integrand import Wrapped
 
 
 class CheckedPayoff(Wrapped):
     """The discounted payoff as a function of a standard normal vector of length `dimension`."""
 
-    notional: Array | None
+    terms: Terms
     stake: Array
     valid: Array | None  # whether the traced inputs keep their rules
     maybe_flat: Array | None  # the next, where a trace hides it
@@ -24,14 +25,15 @@ class CheckedPayoff(Wrapped):
     def __repr__(self) -> str:
         return f"<discounted payoff of {self.dimension} normals>"
 
-    def _notional(self) -> Array | None:
-        return self.notional
+    def _terms(self) -> Terms:
+        return self.terms
 
     def _stake(self) -> Array:
         return self.stake
 
     def _guard(self, values: Array, pointwise: bool) -> Array:
         order = self.bare_smoothness if self.flat else self._smoothness
+        values = values if pointwise else refusing_obstacles(values, self.inner)
         if order == JUMP and self.flat:
             message = (
                 f"A derivative of this {self.product} would miss its jump, and be wrong. The assets cannot all move "

@@ -11,17 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import as_flag, is_traced, warn
+from jaxqmc._core.checks import as_flag, is_traced, known, warn
 from jaxqmc._core.compiling import is_staged, running_at_once, set_up_jit
 from jaxqmc._core.debugging import compiled
-from jaxqmc._core.derivatives import JUMP, KINK, SMOOTH, constant
+from jaxqmc._core.derivatives import JUMP, KINK, SMOOTH, Tree, constant
 from jaxqmc._core.functions import functions_in
 from jaxqmc._core.numerics import float_type, safe_divide
 from jaxqmc._core.progress import Progress
 from jaxqmc._core.pytree import Node
 from jaxqmc._core.types import AnyArray, PyTree, Real
+from jaxqmc._integration.crossings import NARROWEST
 from jaxqmc._integration.estimate import (
     Estimate,
+    Terms,
     is_printable,
     mean_of,
     rounding_error,
@@ -39,6 +41,7 @@ from jaxqmc._models.dynamics import refitted, shifted
 from jaxqmc._models.scheme import Scheme, is_lognormal
 from jaxqmc._pricing.bumps import BLURRED, Bumps, choose_bumps, gamma_from
 from jaxqmc._pricing.diagnosis import diagnose
+from jaxqmc._pricing.own_payoffs import inspect
 from jaxqmc._pricing.peak import checked_gamma
 from jaxqmc._pricing.problem import Problem, solve
 from jaxqmc._products.base import Product
@@ -191,7 +194,11 @@ def _greeks(problem: Problem, sampling: Sampling, price: Estimate | None, progre
     times = product.times
     horizon = times[-1] if len(times) and times[-1] > 0 else product.maturity
     bends = [(part._weights, level) for part in product._parts() for level in part._levels()]
-    bumps, points = _choose_bumps(*constant((problem.tabulated(), horizon, bends)), smoothness)
+    choose = functools.partial(_choose_bumps, *constant((problem.tabulated(), horizon, bends)))
+    bumps, points = choose(np.full((2, model._assets), np.inf, float_type()), smoothness)
+    wrong, room = inspect(problem, bumps.step)
+    if room is not None:
+        bumps, points = choose(jnp.where(room > 0, room, np.inf), smoothness)
     if smoothness == JUMP:
         sampling = sampling.with_jumps_of(forward)
     slow, accurate = smoothness == JUMP and forward.dimension >= _LONG_SEARCH, smooth and not bends
@@ -205,7 +212,7 @@ def _greeks(problem: Problem, sampling: Sampling, price: Estimate | None, progre
     results = _Runs(problem, sampling, gamma_paths, smoothness, eager).at(points, progress)
     name = describe(problem.description, forward, sampling)
     share = 1 / (sampling.paths * sampling.replicates)
-    terms = bumps, model.spot, horizon, forward._notional(), forward._stake(), share, smoothness, model._shape
+    terms = bumps, model.spot, horizon, forward._terms(), forward._stake(), share, smoothness, model._shape
     fields = zip(*(_summarise(result, *terms) for result in zip(*results, strict=True)), strict=True)
 
     def estimate(own: _Summary, *of_levels: _Summary) -> Estimate:
@@ -218,13 +225,30 @@ def _greeks(problem: Problem, sampling: Sampling, price: Estimate | None, progre
         result = result._replace(price=result.price._replace(bias=result.price.bias + own_bias))
     result = result._replace(price=noting_no_payment(price or result.price))
     result = result._replace(gamma=checked_gamma(result.gamma._replace(paths=gamma_paths), problem, bumps, horizon))
+    if room is not None:
+        result = result._replace(gamma=_unless_on_bend(result.gamma, room.min() == 0))
+    for flag in filter(is_traced, wrong):
+        result = _spoiled(result, flag)._replace(price=result.price)
     return result if has_vega else result._replace(vega=jax.tree.map(lambda x: x * np.nan, result.vega))
 
 
-@functools.partial(set_up_jit, static_argnums=(3,))
-def _choose_bumps(scheme: Scheme, horizon: Real, levels: PyTree, smoothness: int) -> tuple[Bumps, Array]:
+def _unless_on_bend(gamma: Estimate, on_bend: Array) -> Estimate:
+    if known(on_bend):
+        warn(
+            "gamma is NaN, since the payoff has a kink or a jump exactly at today's spot, which it reads. Delta there "
+            "is that of one side, or lies between the two. Move the spot a little to the side that you mean"
+        )
+    return _spoiled(gamma, on_bend)
+
+
+def _spoiled(tree: Tree, flag: Array) -> Tree:
+    return jax.tree.map(lambda x: jnp.where(flag, jnp.nan, x), tree)
+
+
+@functools.partial(set_up_jit, static_argnums=(4,))
+def _choose_bumps(scheme: Scheme, horizon: Real, levels: PyTree, room: Array, smoothness: int) -> tuple[Bumps, Array]:
     """The bumps, and today's point before theirs. A point holds moves of the spots, volatilities, rate and time."""
-    bumps = choose_bumps(scheme, horizon, levels, smoothness)
+    bumps = choose_bumps(scheme, horizon, levels, room, smoothness)
     assets = len(bumps.step)
     return bumps, jnp.pad(bumps.offsets(smoothness).reshape(-1, assets), ((1, 0), (0, assets + 2)))
 
@@ -242,7 +266,7 @@ def _summarise(
     bumps: Bumps,
     spot: PyTree,
     horizon: float,
-    notional: Array | None,
+    terms: Terms,
     stake: Real,
     share: float,
     smoothness: int,
@@ -252,7 +276,9 @@ def _summarise(
     (values, slopes), assets = results, len(bumps.step)
     deltas, vegas, rho, theta = slopes[:, :assets], slopes[0, assets:-2], slopes[0, -2], slopes[0, -1]
     value = mean_of(values[0])
-    rounding = shared_error(values[0], notional, stake * share)
+    rounding = of_price = shared_error(values[0], terms, stake * share)
+    if smoothness == JUMP:  # A root is located only so closely.
+        rounding += NARROWEST[value.dtype] * abs(value)
     # A derivative's rounding error is the price's, over the change in its input that matters.
     deviation, years = jnp.minimum(bumps.deviation, 1), jnp.where(horizon > 0, horizon, 1)
     # That change is more than a tiny deviation where the price is straight, as it is away from a strike.
@@ -266,7 +292,7 @@ def _summarise(
     shared = rounding + grain * abs(value), delta_rounding + grain * abs(mean_of(deltas[0]))
     gamma, gamma_error = gamma_from(bumps, smoothness, (values[0], deltas[0]), there, shared)
     fields = [
-        (values[0], rounding, ()),
+        (values[0], of_price, ()),
         (deltas[0], delta_rounding, shape),
         (gamma, gamma_error, 2 * shape),
         (vegas, rounding * jnp.sqrt(years) / deviation, shape),

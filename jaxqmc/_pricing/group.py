@@ -12,7 +12,7 @@ from jaxqmc._core.functions import functions_in
 from jaxqmc._core.pytree import nodes_in
 from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._integration.compression import Compression
-from jaxqmc._integration.estimate import Estimate, student_factor
+from jaxqmc._integration.estimate import Estimate, Terms, student_factor
 from jaxqmc._integration.expect import describe, meets, summarise_means
 from jaxqmc._integration.integrand import Integrand
 from jaxqmc._integration.layout import lay_out
@@ -53,7 +53,7 @@ def price_group(plans: Sequence[Plan], sampling: Sampling) -> list[Estimate | No
 
     open_ = np.arange(GROUP_SIZE) < len(plans)
     parts = _stacked([(plan.method, plan.scheme, plan.pricer) for plan in plans])
-    fits, (members, notionals, stakes) = _set_up(parts, sampling.key, turns(open_))
+    fits, (members, terms, stakes) = _set_up(parts, sampling.key, turns(open_))
     conditions = [fits.has_direction, *(part.usable for part in nodes_in(members, Compression))]
     for flags in [*conditions, None if fits.rare is None else ~np.asarray(fits.rare)]:
         open_ &= True if flags is None else np.asarray(flags)
@@ -71,7 +71,7 @@ def price_group(plans: Sequence[Plan], sampling: Sampling) -> list[Estimate | No
         stack = Stack(members, turns(open_), GROUP_SIZE, member.dimension, member._width)
         more = np.asarray(sampling.means(stack, start, stop))
         means = more if means is None else (means + more) / 2
-        summary = summarise_means(jax.device_put(means), notionals, stakes, float(stop), member._smoothness == JUMP)
+        summary = summarise_means(jax.device_put(means), terms, stakes, float(stop), member._smoothness == JUMP)
         value, stderr, rounding, bias = map(np.asarray, summary)
         done = open_.copy() if sampling.tolerance is None else open_ & meets(sampling, stop, value, stderr, bias)
         for index in np.flatnonzero(done & np.isfinite(value) & (means.any(axis=1) | (stderr == 0))):
@@ -92,8 +92,8 @@ def _usable(part: PyTree) -> PyTree:
 
 
 @set_up_jit
-def _set_up(parts: PyTree, key: AnyArray, wanted: Wanted | None) -> tuple[Fit, tuple[Integrand, Array | None, Array]]:
-    def one(parts: PyTree) -> tuple[Fit, tuple[Integrand, Array | None, Array]]:
+def _set_up(parts: PyTree, key: AnyArray, wanted: Wanted | None) -> tuple[Fit, tuple[Integrand, Terms, Array]]:
+    def one(parts: PyTree) -> tuple[Fit, tuple[Integrand, Terms, Array]]:
         method, scheme, pricer = parts
         fit = fitted(method, scheme, pricer, key)
         return fit, assemble(fit, scheme, pricer, None)

@@ -14,7 +14,7 @@ from jaxqmc._core.derivatives import JUMP, KINK, constant
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.progress import Progress
 from jaxqmc._core.types import AnyArray, PyTree, Real
-from jaxqmc._integration.estimate import Estimate
+from jaxqmc._integration.estimate import Estimate, Terms
 from jaxqmc._integration.expect import Stage, doublings, settle
 from jaxqmc._integration.integrand import Integrand
 from jaxqmc._integration.levels import Levels
@@ -33,6 +33,7 @@ from jaxqmc._paths.grid import Grid, latest
 from jaxqmc._pricing.checked import CheckedPayoff
 from jaxqmc._pricing.extension import extensions_of
 from jaxqmc._pricing.plan import Plan
+from jaxqmc._pricing.rare_payments import with_rare_payments
 from jaxqmc._products.base import Product
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc.transforms import Transform
@@ -40,6 +41,7 @@ from jaxqmc.transforms import Transform
 # A tolerance multiplies the time steps by at most this.
 _MOST_REFINEMENT = 32
 _FEW_NORMALS = 32
+_LEAST_DEVIATION = 1e-4
 
 
 class Stepping(NamedTuple):
@@ -85,6 +87,7 @@ class Problem(NamedTuple):
     stepping: Stepping | None = None  # None where the time steps leave no bias
     refinement: int = 1  # of the time steps
     tables: PyTree = None  # those of the scheme, for today's model and its own steps
+    unseen: Array | None = None  # the value of rare payments that the fit may miss
 
     @classmethod
     def of(
@@ -103,7 +106,12 @@ class Problem(NamedTuple):
         description = fit.describe(name, pricer) + (" + extrapolation" if stepping and stepping.extrapolates else "")
         description += f", {refinement} times the time steps" if refinement > 1 else ""
         settled = product, model, grid, scheme, pricer, fit, name, description, valid, stepping, refinement
-        return cls(*settled, tabulated.tables)
+        problem = cls(*settled, tabulated.tables)
+        if name != "auto":
+            return problem
+        aimed, unseen = with_rare_payments(fit, still, constant(pricer), lambda: problem.sampled()[0])
+        description = description.replace(fit.describe(name, pricer), aimed.describe(name, pricer))
+        return problem._replace(fit=aimed, description=description, unseen=unseen)
 
     def tabulated(self, model: Model | None = None, now: Real | None = None) -> Scheme:
         """The scheme with its tables; under another `model`, or seen from another time."""
@@ -113,13 +121,13 @@ class Problem(NamedTuple):
 
     def integrand(self, model: Model | None = None, now: Real | None = None) -> CheckedPayoff:
         """The discounted payoff; under another `model`, or seen from another time, with the same fit."""
-        inner, notional, stake = assemble(self.fit, self.tabulated(model, now), self.pricer, now)
+        inner, terms, stake = assemble(self.fit, self.tabulated(model, now), self.pricer, now)
         found = self.fit.has_direction
         shown = True if found is None else known(found)
         maybe_flat, flat = (~found, False) if found is not None and shown is None else (None, not shown)
         names = type(self.product).__name__, self.method
         inner = inner._settled()
-        return CheckedPayoff(inner, notional, stake, self.valid, maybe_flat, flat, self.pricer.smoothness, *names)
+        return CheckedPayoff(inner, terms, stake, self.valid, maybe_flat, flat, self.pricer.smoothness, *names)
 
     def on(self, level: Level | Groups, length: int = 1) -> Self:
         """The same pricer and fit, with that level's time steps, which are `length` times as long as its own."""
@@ -150,6 +158,7 @@ class Problem(NamedTuple):
     def own_bias(self, sampling: Sampling) -> Array | None:
         """The bias of the price that is the product's own, if it has any."""
         parts = [extension.bias(self, sampling) for extension in extensions_of(self.product)]
+        parts += [] if self.unseen is None else [self.unseen]
         return constant(jnp.asarray(sum(parts), float_type())) if parts else None
 
 
@@ -190,11 +199,24 @@ def _fit_importance(fit: Fit, scheme: Scheme, pricer: PathPricer, key: AnyArray)
 
 
 @set_up_jit
-def assemble(fit: Fit, scheme: Scheme, pricer: PathPricer, now: Real | None) -> tuple[Integrand, Array | None, Array]:
-    """The integrand as seen from the time `now`, with its notional and its stake."""
+def assemble(fit: Fit, scheme: Scheme, pricer: PathPricer, now: Real | None) -> tuple[Integrand, Terms, Array]:
+    """The integrand as seen from the time `now`, with its terms and its stake."""
     scheme = scheme if now is None else scheme.seen_from(now)
     simulation = scheme.simulation()
     pricer = pricer.under(scheme) if isinstance(pricer, HedgedBarrier) else pricer
     integrand, notional = fit.integrand(simulation, pricer), pricer.notional(simulation.spot)
     stake = (simulation.spot.max() if notional is None else notional) * float(integrand._smoothness <= KINK)
-    return integrand, notional, stake if scheme.stepping else jnp.where(simulation.deviations().any(), stake, 0)
+    if scheme.stepping:
+        return integrand, Terms(notional), stake
+    deviations = simulation.deviations()
+    return integrand, _terms(notional, deviations, pricer.smoothness == JUMP), jnp.where(deviations.any(), stake, 0)
+
+
+def _terms(notional: Array | None, deviations: Array, jumps: bool) -> Terms:
+    """In float32, the last digit of a spot can be a noticeable share of how far it moves, as within an hour."""
+    if deviations.dtype == np.float64:
+        return Terms(notional)
+    deviation = constant(jnp.sqrt(jnp.sum(deviations**2, axis=0)).max())
+    leverage = jnp.where(deviation > 0, 1 / jnp.maximum(deviation, _LEAST_DEVIATION), 1)
+    # A jump's size is a quarter of its notional, and the density is at most 0.4.
+    return Terms(notional * jnp.maximum(leverage / 10, 1) if jumps and notional is not None else notional, leverage)

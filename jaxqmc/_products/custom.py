@@ -23,7 +23,7 @@ from jaxqmc._products.base import BuiltIn, Market, Product
 from jaxqmc._products.pricer import PathPricer
 
 # The check of the payments splices this many pairs of paths, some of them this much wider than the model's.
-_PROBES, _WIDEST_PROBE = 256, 4.0
+PROBES, _WIDEST_PROBE = 256, 4.0
 
 
 def is_fitted(product: Product) -> bool:
@@ -106,7 +106,7 @@ class CustomPricer(PathPricer):
         later = np.array(product.fixings)[None] > latest(np.array(product.payments)[:, None])
         if not later.any():
             return self
-        probes = market.pilot(product.fixings, 2 * _PROBES, _WIDEST_PROBE)
+        probes = market.pilot(product.fixings, 2 * PROBES, _WIDEST_PROBE)
         changed = _reads_later_fixings(constant(self), probes._replace(times=()), later)
         if (flags := known(changed)) is None:
             return self._replace(valid=~changed.any())

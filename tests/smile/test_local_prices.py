@@ -176,3 +176,20 @@ def test_float32_and_lowering_for_cuda():
         check_float32()
     """
     run_python(code, Path(__file__).parent, **QUICK)
+
+
+@pytest.mark.parametrize(
+    ("extra", "variance"),
+    one_quick(
+        [
+            (lambda t: jnp.where((t >= 0.21) & (t < 0.21 + 1 / 365), 1.4, 0), 1.4 / 365),
+            (lambda t: 1.4 * jnp.exp(-0.5 * (730 * (t - 0.33)) ** 2), 1.4 * np.sqrt(2 * np.pi) / 730),
+            (lambda t: jnp.where(t > 0.123, 0.05, 0), 0.05 * (0.5 - 0.123)),
+        ]
+    ),
+)
+def test_the_steps_see_a_day_of_high_volatility(extra, variance):
+    model = jq.LocalVolatility(100, 0.03, lambda t, s: jnp.sqrt(0.04 + extra(t)))
+    expected = np.exp(-0.015) * black(100 * np.exp(0.015), 100, np.sqrt(0.02 + variance))
+    for estimate in (jq.price(jq.European(100, 0.5), model), jax.jit(jq.price)(jq.European(100, 0.5), model)):
+        assert_agrees(estimate, expected, float(estimate.bias), resolution=1e-3)

@@ -1,0 +1,61 @@
+"""Whether a user's payoff has rare payments that its error bar would miss, and what is then done."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._core.checks import is_traced, warn
+from jaxqmc._core.compiling import is_staged
+from jaxqmc._core.derivatives import KINK, constant
+from jaxqmc._core.functions import functions_in
+from jaxqmc._integration.boundaries import PILOT_KEY
+from jaxqmc._integration.integrand import Integrand
+from jaxqmc._integration.sampling import PATHS, REPLICATES, Sampling
+from jaxqmc._methods.aiming import aimed, designs, rough_designs, shifts_of, survey
+from jaxqmc._methods.auto import AutoFit
+from jaxqmc._methods.base import Fit
+from jaxqmc._methods.importance import ImportanceFit
+from jaxqmc._models.scheme import Scheme
+from jaxqmc._products.pricer import PathPricer
+
+_PILOT_PATHS = 256
+# From the median deviation of that pilot's replicates to the default's standard error, which falls as paths**-0.75.
+_TO_ERROR = 1.5 / REPLICATES**0.5 * (_PILOT_PATHS / PATHS) ** 0.75
+# Rare conditions matter if they add this share to the error. The rough check passes on those that add a tenth of it.
+_MATTERS = 0.5
+
+
+def with_rare_payments(
+    fit: Fit, scheme: Scheme, pricer: PathPricer, integrand: Callable[[], Integrand]
+) -> tuple[Fit, Array | None]:
+    """The fit, aimed at such payments if there are any. `integrand` gives that of the fit as it is.
+
+    A trace hides the answer. The fit then stays, and the second result is the value that it may miss.
+    """
+    base, functions = fit.inner if isinstance(fit, ImportanceFit) else fit, functions_in(pricer)
+    usable = all(function.is_transparent for function in functions) and pricer.smoothness <= KINK
+    if not (functions and usable and isinstance(base, AutoFit) and len(base.direction) > 1):
+        return fit, None
+    found = survey(scheme, pricer, base.direction)
+    hidden = is_traced(found) or is_staged()
+    if not len(found.rows) or not (hidden or np.any(found.rows)):
+        return fit, None
+    rough = rough_designs(found, pricer)
+    if not (hidden or np.any(rough.masses)):
+        return fit, None
+    means = Sampling.of(_PILOT_PATHS, key=PILOT_KEY).means(constant(integrand()), 0, _PILOT_PATHS)
+    xp = jnp if hidden else np
+    least = _MATTERS * _TO_ERROR * xp.median(abs(means - xp.median(means)))
+    if hidden:
+        return fit, jnp.where(rough.hidden(PATHS * REPLICATES) > least, 2 * rough.masses.sum(), 0)
+    if not rough.hidden(PATHS * REPLICATES) > least / 10:
+        return fit, None
+    exact = designs(scheme, pricer, found.rows, base.direction)
+    if not exact.hidden(PATHS * REPLICATES) > least:
+        return fit, None
+    if np.count_nonzero(found.rows) > len(exact.masses):
+        warn("The payoff has too many rare conditions to aim at all, so its error may be larger than is reported")
+    other = shifts_of(base, fit.mixture, scheme, pricer) if isinstance(fit, ImportanceFit) else None
+    return aimed(base, exact, other), None
