@@ -11,7 +11,6 @@ import numpy as np
 import jaxqmc as jq
 
 FOLDER = Path(__file__).parent
-FILES = FOLDER / "files"
 _EXPORTED = {name: getattr(module, name) for module in (jq, jq.transforms) for name in module.__all__}
 
 
@@ -59,9 +58,9 @@ def flags():
     return {"jaxqmc": of(top)} | {name: of(command) for name, command in commands.items()}
 
 
-def namespace(prelude):
+def namespace(prelude, files):
     """The variables that the recorded calls use."""
-    variables = {"FILES": FILES}
+    variables = {"FILES": files, "__name__": "recorded"}
     exec(prelude, variables)
     return variables
 

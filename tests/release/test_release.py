@@ -1,7 +1,7 @@
-"""What release 5ced967 documents still works, with the same meaning and the same prices.
+"""What each release documents still works, with the same meaning and the same prices.
 
-`scripts/record_release.py` wrote `record.json` and `files`. A number that is shown to be wrong gets its true value in
-`corrections.py`.
+`scripts/record_release.py` wrote each one's `record.json` and `files`. A number that is shown to be wrong gets its
+true value in `corrections.py`.
 """
 
 import csv
@@ -13,12 +13,11 @@ import numpy as np
 import pytest
 import recording
 from corrections import CORRECTIONS, Correction
-from recording import FILES
 
 import jaxqmc as jq
 from jaxqmc._cli.main import main
 
-RECORD = json.loads((recording.FOLDER / "record.json").read_text())
+RECORDS = {path.parent.name: json.loads(path.read_text()) for path in sorted(recording.FOLDER.glob("*/record.json"))}
 # An error bar from 16 replicates is itself uncertain by 18%, and by more where their law has long tails. A call's is
 # compared with a mean over eight keys. A result file holds one run, so there both sides are uncertain.
 GROWTH, GROWTH_IN_A_FILE = 2.5, 4
@@ -32,6 +31,22 @@ SAMPLING = ["paths", "replicates", "key", "points", "mesh", "block_size", "progr
 PASSED_ON = {"greeks": [*SAMPLING, "tolerance", "max_paths"], "convergence": SAMPLING}
 
 
+def files(release):
+    return recording.FOLDER / release / "files"
+
+
+def each_of(section, is_slow=lambda name, entry: False):
+    """The release and the name of each entry."""
+    return pytest.mark.parametrize(
+        ("release", "name"),
+        [
+            pytest.param(release, name, marks=[pytest.mark.slow] * is_slow(name, entry))
+            for release, record in RECORDS.items()
+            for name, entry in record[section].items()
+        ],
+    )
+
+
 def assert_contains(today, recorded, place=""):
     """`today` may have more keys than `recorded`, at any depth, and is otherwise the same."""
     if isinstance(recorded, dict):
@@ -43,7 +58,7 @@ def assert_contains(today, recorded, place=""):
         for index, pair in enumerate(zip(today, recorded, strict=True)):
             assert_contains(*pair, f"{place}[{index}]")
     else:
-        expected = pytest.approx(recorded, rel=1e-14) if isinstance(recorded, float) else recorded
+        expected = pytest.approx(recorded, rel=1e-14, nan_ok=True) if isinstance(recorded, float) else recorded
         assert today == expected, f"{place} was {recorded!r}, and is {today!r}"
 
 
@@ -78,12 +93,12 @@ def assert_same_number(place, value, stderr, recorded, growth=GROWTH, correction
     assert np.all(close), f"{place} was {expected} ± {error}, and is {value} ± {stderr}"
 
 
-@pytest.mark.parametrize("name", RECORD["names"])
-def test_a_public_name_keeps_its_signature_and_members(name):
+@each_of("names")
+def test_a_public_name_keeps_its_signature_and_members(release, name):
     *path, last = name.split(".")
     module = functools.reduce(getattr, path, jq)
     assert last in module.__all__
-    item, recorded = getattr(module, last), RECORD["names"][name]
+    item, recorded = getattr(module, last), RECORDS[release]["names"][name]
     if "signature" in recorded:
         assert_old_calls_bind(item, recorded["signature"])
     if name in PASSED_ON:
@@ -96,31 +111,30 @@ def test_a_public_name_keeps_its_signature_and_members(name):
             assert_old_calls_bind(getattr(item, member), signature)
 
 
-@pytest.mark.parametrize("command", RECORD["flags"])
-def test_a_command_keeps_its_flags(command):
-    today = recording.flags()[command]
-    for flag, recorded in RECORD["flags"][command].items():
+@each_of("flags")
+def test_a_command_keeps_its_flags(release, name):
+    today = recording.flags()[name]
+    for flag, recorded in RECORDS[release]["flags"][name].items():
         assert flag in today
         assert (today[flag]["takes_value"], today[flag]["default"]) == (recorded["takes_value"], recorded["default"])
         assert not today[flag]["choices"] or set(today[flag]["choices"]) >= set(recorded["choices"]), flag
 
 
-@pytest.mark.parametrize("book", RECORD["books"])
-def test_an_example_file_means_the_same(book):
-    assert_contains(recording.describe(jq.load_book(FILES / book)), RECORD["books"][book], book)
+@each_of("books")
+@pytest.mark.filterwarnings("ignore:the column 'generation' is ignored")
+def test_an_example_file_means_the_same(release, name):
+    assert_contains(recording.describe(jq.load_book(files(release) / name)), RECORDS[release]["books"][name], name)
 
 
-@pytest.fixture(scope="module")
-def variables():
-    return recording.namespace("\n".join(RECORD["prelude"]))
+@functools.cache
+def variables(release):
+    return recording.namespace("\n".join(RECORDS[release]["prelude"]), files(release))
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * call["slow"]) for name, call in RECORD["calls"].items()]
-)
-def test_a_documented_call_gives_the_same_numbers(name, variables):
-    call = RECORD["calls"][name]
-    today = recording.evaluate(call["code"], variables)
+@each_of("calls", lambda name, call: call["slow"])
+def test_a_documented_call_gives_the_same_numbers(release, name):
+    call = RECORDS[release]["calls"][name]
+    today = recording.evaluate(call["code"], variables(release))
     for part, recorded in call["parts"].items():
         assert_same_number((name, part), *today[part], recorded, GROWTH_FROM_FEWER_PATHS.get(name, GROWTH))
 
@@ -140,15 +154,12 @@ def read_results(path):
         return reader.fieldnames, rows
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=[pytest.mark.slow] * (not name.startswith("mixed"))) for name in RECORD["results"]],
-)
-def test_a_result_file_keeps_its_keys_and_prices(name, tmp_path):
-    run = RECORD["results"][name]
+@each_of("results", lambda name, run: not name.startswith("mixed"))
+def test_a_result_file_keeps_its_keys_and_prices(release, name, tmp_path):
+    run = RECORDS[release]["results"][name]
     output = ["--output", str(tmp_path / name), "--no-cache", "--no-progress"]
-    assert main(["price", str(FILES / run["book"]), *run["options"], *output]) == run["status"]
-    (keys, rows), (old_keys, old_rows) = read_results(tmp_path / name), read_results(FILES / name)
+    assert main(["price", str(files(release) / run["book"]), *run["options"], *output]) == run["status"]
+    (keys, rows), (old_keys, old_rows) = read_results(tmp_path / name), read_results(files(release) / name)
     assert [key for key in keys if key in old_keys] == old_keys
     for row, old in zip(rows, old_rows, strict=True):
         assert {key: type(row.get(key)) for key in old} == {key: type(value) for key, value in old.items()}
@@ -156,15 +167,19 @@ def test_a_result_file_keeps_its_keys_and_prices(name, tmp_path):
         assert_contains(row, {key: old[key] for key in same & old.keys()})
         for column in old.keys() & {"price", "delta", "gamma", "vega", "rho", "theta"}:
             error = "stderr" if column == "price" else f"{column}_stderr"
-            recorded = {"value": old[column], "stderr": old[error]}
+            recorded = {
+                "value": old[column],
+                "stderr": old[error] + np.asarray(old.get(error.replace("stderr", "bias"), 0)) / 2,
+            }
             assert_same_number((name, old["id"], column), row[column], row[error], recorded, GROWTH_IN_A_FILE)
 
 
 def test_corrections_name_recorded_numbers_and_give_reasons():
-    places = {(name, part) for name, call in RECORD["calls"].items() for part in call["parts"]}
-    places |= {
-        (name, row["id"], key) for name in RECORD["results"] for row in read_results(FILES / name)[1] for key in row
-    }
+    places = set()
+    for release, record in RECORDS.items():
+        places |= {(name, part) for name, call in record["calls"].items() for part in call["parts"]}
+        for name in record["results"]:
+            places |= {(name, row["id"], key) for row in read_results(files(release) / name)[1] for key in row}
     assert ("heston-barrier", "result") in places and ("exotics.results.json", "heston-asian", "price") in places
     assert CORRECTIONS.keys() <= places
     assert all(correction.reason for correction in CORRECTIONS.values())
