@@ -161,7 +161,7 @@ class Sample(NamedTuple):
     fixed: tuple[PyTree, ...]
     points: PyTree
 
-    def __call__(self, point: PyTree) -> Array:
+    def value(self, point: PyTree) -> Array:
         return self.function(*self.fixed, point)
 
 
@@ -169,7 +169,7 @@ class Sample(NamedTuple):
 def _findings(sample: Sample) -> Array:
     """Whether each of the `_MESSAGES` applies."""
     first, second = (jax.tree.map(lambda x, half=half: x[half::2], sample.points) for half in range(2))
-    found = find_breaks(sample, first, second, sample.function.smoothness == JUMP)
+    found = find_breaks(sample.value, first, second, sample.function.smoothness == JUMP)
     crowded = found.crowding.mean() * NARROWEST[found.place.dtype] > _MOST_CROWDED
     return jnp.stack([jnp.any(found.jumps & ~found.explained), crowded, found.bends.any()])
 

@@ -166,7 +166,7 @@ def doublings(
     sampling: Sampling,
     method: str,
     progress: Progress,
-    bias: Array | None = None,
+    bias: Real | None = None,
     levels: Levels | None = None,
 ) -> Iterator[Stage]:
     """Estimates from the first points, twice as many, and so on. No point is evaluated twice.

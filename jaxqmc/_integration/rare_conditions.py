@@ -48,9 +48,9 @@ class Designs(NamedTuple):
 
     points: Array  # (dimension, starts)
     leading: Array  # whether it is the first of those
-    masses: Array  # the chance of crossing, times the size of what that changes
+    masses: Array  # the chance of crossing, times the size of what that changes; 0 if strata see it
     squares: Array  # the same, times the square
-    totals: Array  # the mass of the design point, over all its starts
+    totals: Array  # the mass of the design point, over all its starts, seen or not
 
     def hidden(self, paths: int) -> Array:
         """About the error that these conditions add to the mean of so many plain paths."""
@@ -58,10 +58,12 @@ class Designs(NamedTuple):
 
 
 def find_designs(margins: Margins, rows: Array, direction: Array, count: int) -> Designs:
-    """From `count` starts, shared among the flagged `rows`. Those along the `direction` get no mass."""
+    """From `count` starts, shared among the flagged `rows`. Strata see those along the `direction` already."""
     total, starts = jnp.count_nonzero(rows), jnp.arange(count)
     rank = jnp.where(total > count, starts * total // count, starts % jnp.maximum(total, 1))
-    row = jnp.minimum(jnp.searchsorted(jnp.cumsum(rows), rank, side="right"), len(rows) - 1).astype(starts.dtype)
+    row = jnp.minimum(jnp.searchsorted(jnp.cumsum(rows.astype(rank.dtype)), rank, side="right"), len(rows) - 1).astype(
+        starts.dtype
+    )
     noise = pilot_normals(PILOT_KEY, 400, len(direction), count)
 
     def on_line(unit: Array, place: Array) -> Array:
@@ -92,7 +94,7 @@ def find_designs(margins: Margins, rows: Array, direction: Array, count: int) ->
     )
 
     size = jnp.nan_to_num(abs(values[2] - 2 * values[1] + values[0]), posinf=0)
-    counts = (distance > _NEAREST) & (distance < _FARTHEST) & (abs(contract("n,np->p", direction, unit)) < _ALIKE)
+    counts = (distance > _NEAREST) & (distance < _FARTHEST)
     same = row[:, None] == row[None]
     alike = same & (contract("np,nq->pq", unit, unit) > _ALIKE) | (starts[:, None] == starts[None])
     company, tries = (flags.sum(axis=1, dtype=root.dtype) for flags in (alike, same))
@@ -101,4 +103,5 @@ def find_designs(margins: Margins, rows: Array, direction: Array, count: int) ->
     share = jnp.maximum(total, count).astype(root.dtype) / count / company / found
     masses = jnp.where(counts & (total > 0), jnp.nan_to_num(normal_cdf(-root)) * share * size, 0)
     totals = jnp.sum(jnp.where(alike, masses[None], 0), axis=1)
+    masses = jnp.where(abs(contract("n,np->p", direction, unit)) < _ALIKE, masses, 0)
     return Designs(unit * distance[None], alike.argmax(axis=1) == starts, masses, masses * size, totals)

@@ -159,7 +159,8 @@ def _step(
     choice, bracket = lax.cond(
         cuts == -1, lambda: _begin(samples, groups, preferences, bracket.uniform), lambda: (choice, bracket)
     )
-    point = Point(x, *(pick(part, choice.row) for part in (margins, slopes, outcomes)), values.sum(axis=0))
+    margin, slope, outcome = (pick(part, choice.row) for part in (margins, slopes, outcomes))
+    point = Point(x, margin, slope, outcome, values.sum(axis=0))
     # The survey's last point is the first cut.
     bracket = bracket.cut(point, cutting | (cuts == -1))
     below, above = point.where(beside & (sides_done == 0), below), point.where(beside & (sides_done == 1), above)

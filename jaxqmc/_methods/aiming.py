@@ -30,8 +30,9 @@ from jaxqmc._products.pricer import PathPricer
 # The numbers of paths are primes, since their axis is recognised by its length.
 _PILOT_PATHS, _FEW_STARTS, _STARTS = 503, 67, 2053
 _LEAST_RETURN = -10.0
-# The unshifted paths keep this share, and every design point has at least about this share of an even one.
-_UNSHIFTED, _EVEN = 0.5, 0.1
+# The other paths keep the first share, or the second if most of the value is at the design points.
+_KEPT = 0.5, 0.125
+_EVEN = 0.1  # this share of the rest is spread evenly
 
 
 class Survey(NamedTuple):
@@ -86,14 +87,18 @@ def shifts_of(fit: AutoFit, mixture: Mixture, scheme: Scheme, pricer: PathPricer
     return mixture._replace(shifts=as_normals(rotated, mixture.shifts))
 
 
-def aimed(fit: AutoFit, found: Designs, other: Mixture | None) -> Fit:
-    """The fit with paths around the design points. `other` takes the place of the unshifted paths."""
+def aimed(fit: AutoFit, found: Designs, other: Mixture | None, value: float) -> Fit:
+    """The fit with paths around the design points. The `other` paths are unshifted by default.
+
+    `value` is about what those show.
+    """
     points, leading, _, _, totals = map(np.asarray, found)
     kept = leading & (totals > 0)
     chances = totals[kept] / totals[kept].sum()
-    chances = (1 - _UNSHIFTED) * ((1 - _EVEN) * chances + _EVEN / len(chances))
+    share = _KEPT[int(abs(value) < 2 * totals[kept].sum())]
+    chances = (1 - share) * ((1 - _EVEN) * chances + _EVEN / len(chances))
     shifts, weights = (np.zeros((len(points), 1)), np.ones(1)) if other is None else map(np.asarray, other)
-    shifts, chances = np.concatenate([shifts, points[:, kept]], axis=1), np.append(_UNSHIFTED * weights, chances)
+    shifts, chances = np.concatenate([shifts, points[:, kept]], axis=1), np.append(share * weights, chances)
     # Spare parts let mixtures of about one size share a program.
     spare = max(2 * power_of_two_below(len(chances)), 64) - len(chances)
     mixture = Mixture(np.pad(shifts, ((0, 0), (spare, 0))), np.pad(chances, (spare, 0)))  # type: ignore[arg-type]

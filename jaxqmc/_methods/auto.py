@@ -7,7 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import known
+from jaxqmc._core.checks import is_traced, known
+from jaxqmc._core.compiling import is_staged
+from jaxqmc._core.derivatives import KINK, constant
+from jaxqmc._core.functions import functions_in
 from jaxqmc._core.numerics import safe_divide, safe_sqrt, unit_vector
 from jaxqmc._core.pytree import Node, static
 from jaxqmc._core.running import running_sum
@@ -37,6 +40,12 @@ _FEW_COMPONENTS, _MANY_COMPONENTS = 16, 32
 _WIDENING = 0.9
 
 
+def shows_conditions(pricer: PathPricer) -> bool:
+    """Whether it holds a user's function with jumps or kinks, whose margins have gradients."""
+    functions = functions_in(pricer)
+    return bool(functions) and pricer.smoothness <= KINK and all(function.is_transparent for function in functions)
+
+
 class Auto(Node):
     """Fits the direction of the first coordinate, and the components that follow it."""
 
@@ -45,6 +54,7 @@ class Auto(Node):
     count: int = static()
     control: type[Control] | None = static()
     mirroring: Mirroring | None = None
+    aims: bool = static(default=False)  # whether a search for rare conditions follows
 
     @classmethod
     def of(cls, scheme: Scheme, pricer: PathPricer, control: type[Control] | None) -> Self:
@@ -53,7 +63,8 @@ class Auto(Node):
         few = isinstance(pricer, OptionPricer) and motions == 1
         count = _FEW_COMPONENTS if few else max(_MANY_COMPONENTS, 2 * motions)
         kept = min(count, (len(times) - 1) * motions)
-        return cls(time_components(times, count), np.diff(times), kept, control, mirroring)
+        aims = shows_conditions(pricer) and not (is_traced(constant((scheme, pricer))) or is_staged())
+        return cls(time_components(times, count), np.diff(times), kept, control, mirroring, aims)
 
     def __call__(self, simulation: Simulation, pricer: PathPricer, key: AnyArray) -> Fit:
         gaussian = simulation if isinstance(simulation, GaussianSimulation) else None
@@ -65,7 +76,7 @@ class Auto(Node):
         if gaussian is None or exposure is None:
             payoff = DiscountedPayoff(simulation, pricer)
             direction, if_rare = pilot_direction(payoff, components[:, 0], PILOT_KEY)
-            strata = fit_strata(Rotated.along(payoff, components, direction), PILOT_KEY)
+            strata = fit_strata(Rotated.along(payoff, components, direction), PILOT_KEY, self.aims)
             direction = jnp.where(strata.unused, if_rare, direction)
             return AutoFit(components, direction, strata=strata, rare=strata.unused)
         if (capable := on_line(pricer)) is None:

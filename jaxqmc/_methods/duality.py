@@ -22,6 +22,10 @@ _BLOCK = 1024  # branches at once
 _CHECKS, _SURVEYED, _BRANCHES = 256, 1024, 64
 # So few checks cannot tell errors of the regression from none if they are below this many standard errors of one.
 _LEAST_ERROR = 0.3
+# Nor do they see losses on few paths. Against lattices, those came to about this share of the regression's error.
+_LEAST_LOSS = 0.5
+# Beside its boundary, the error of a policy changes over about this share of the spot's deviation.
+_LEAST_REACH = 0.04
 
 
 def _gains(walker: Walker, key: AnyArray, normals: Array, dates: Array, seeds: Array, count: int) -> Array:
@@ -86,6 +90,8 @@ class Shortfall(NamedTuple):
 
     policy: Array  # the loss by wrong decisions
     dates: Array  # the change in value from the first schedule to the last
+    value: Array  # about that of the first
+    reach: Array  # the spots' typical deviation up to exercise, over that up to maturity
 
 
 def shortfall(walker: Walker, key: AnyArray) -> Shortfall:
@@ -119,7 +125,13 @@ def shortfall(walker: Walker, key: AnyArray) -> Shortfall:
     regret = jnp.where(expected > 0, -1, 1).astype(gains.dtype) * (expected + share * (gains - expected))
     losses = _mean_positive_part(regret, safe_sqrt(share * variances))
     loss = jnp.sum(safe_divide(losses, chances[picks])) * totals[-1] / (_CHECKS * _SURVEYED)
-    return Shortfall(loss, jnp.mean(walk.values[0] - walk.values[-1]))
+    loss = jnp.maximum(loss, _LEAST_LOSS * walker.pricer.regressions.error.max())
+
+    variances = jnp.sum(walker.deviations**2, axis=1)
+    elapsed = safe_sqrt(safe_divide(jnp.cumsum(variances) - variances, variances.sum(), 1))
+    stopped = jnp.where(walk.stops, elapsed[:, None], 1).min(axis=0)
+    reach = 1 / jnp.mean(1 / jnp.maximum(stopped, _LEAST_REACH))
+    return Shortfall(loss, jnp.mean(walk.values[0] - walk.values[-1]), walk.values[0].mean(), reach)
 
 
 def _mean_positive_part(mean: Array, deviation: Array) -> Array:

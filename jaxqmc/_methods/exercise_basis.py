@@ -7,6 +7,7 @@ that the fit saw, so the regression is well conditioned in float32 and tame in t
 
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -81,13 +82,16 @@ class Basis(NamedTuple):
     gap: Array  # the gap between the leading assets that matters
     level: Scale
     others: Scale
+    leader: Array  # (factors,): 1 for the one that takes the level's place, if any
 
     @classmethod
-    def of(cls, tracker: Tracker, now: Situation, ahead: Array, crossing: Array) -> Self:
+    def of(cls, tracker: Tracker, now: Situation, ahead: Array, crossing: Array, values: Array) -> Self:
         """Fit it to many paths. Those that are `crossing` lie near the boundary.
 
-        `ahead` is the deviation that is still to come, over that so far.
+        `ahead` is the deviation that is still to come, over that so far. `values` are those of holding on.
         """
+        leader = _leader(now, values) if tracker.weights is None else jnp.zeros(len(now.factors))
+        now = _led_by(leader, now)
         level = Scale.of(now.level)
         x, weights = level(now.level), crossing.astype(now.level.dtype)
         strike = jnp.zeros(()) if tracker.weights is None else jnp.clip(level(jnp.zeros(1))[0], -_FARTHEST, _FARTHEST)
@@ -102,10 +106,11 @@ class Basis(NamedTuple):
         ranking = _Ranking.of(tracker, now.spots)
         gap = ranking.gaps[0].mean() * 2.5 * jnp.clip(ahead, 0.1, 1.5) if ranking.gaps else jnp.ones(())
         others = Scale.of(_variables(ranking, now, gap)[0])
-        return cls(centres, widths, jnp.stack([sample.min(), sample.max()]), gap, level, others)
+        return cls(centres, widths, jnp.stack([sample.min(), sample.max()]), gap, level, others, leader)
 
     def __call__(self, tracker: Tracker, now: Situation) -> Array:
         """The functions on a block: ``(functions, paths)``."""
+        now = _led_by(self.leader, now) if tracker.weights is None else now
         ranking = _Ranking.of(tracker, now.spots)
         variables, major = _variables(ranking, now, self.gap)
         variables = jnp.clip(self.others(variables), -_FARTHEST, _FARTHEST)
@@ -122,6 +127,22 @@ class Basis(NamedTuple):
         # Which asset leads matters where they differ, as in their dividends.
         parts += [(leader[1:, None] * lines[None]).reshape(-1, len(x)) for leader in ranking.members[:1]]
         return jnp.concatenate([*parts, variables[major:]])
+
+
+def _leader(now: Situation, values: Array) -> Array:
+    """The level is a mere guess for a user's product. A factor, such as a rate, may explain far more of its value."""
+    rows = jnp.concatenate([now.level[None], now.factors])
+    x = jnp.clip(Scale.of(rows)(rows), -_FARTHEST, _FARTHEST)
+    square = Scale.of(x**2)(x**2)
+    scores = sum(jnp.mean(term * (values - values.mean())[None], axis=1) ** 2 for term in (x, square))
+    return jax.nn.one_hot(jnp.argmax(jnp.asarray(scores).at[0].mul(2)), len(rows), dtype=values.dtype)[1:]
+
+
+def _led_by(leader: Array, now: Situation) -> Situation:
+    """The level and the `leader` change places."""
+    chosen = leader[:, None] > 0
+    level = jnp.where(chosen.any(), jnp.sum(jnp.where(chosen, now.factors, 0), axis=0), now.level)
+    return now._replace(level=level, factors=jnp.where(chosen, now.level[None], now.factors))
 
 
 def _variables(ranking: _Ranking, now: Situation, gap: Array) -> tuple[Array, int]:

@@ -26,6 +26,7 @@ class Regression(NamedTuple):
     holding: Array  # (schedules, functions): the value of holding on, as for `margins_of`
     hedge: Array  # (increments, functions): how much of each martingale increment that value has
     band: Array  # a difference between stopping and holding on that counts as small
+    error: Array  # the standard error of the mean value of holding on
 
 
 class ExercisePolicy(Policy):

@@ -32,7 +32,7 @@ from jaxqmc._products.right_pricer import Payments, RightPricer, Situation
 # The paths start from this many spots, so that the policy also holds where gamma moves the spot. The first few
 # are today's. The others spread by these shares of the deviation at maturity, for one asset and for several.
 BLOCKS, _AT_TODAY, _SPREAD = 32, 9, (0.3, 0.15)
-_LEAST_DEVIATION = 1e-2
+_LEAST_DEVIATION, _MOST_FOCUS = 1e-2, 100.0
 _MOST_NUMBERS = 2**26  # that a fit keeps, in float32
 FEWEST_PATHS = 2**10
 _ITERATIONS = 14
@@ -61,7 +61,7 @@ def plain_paths(simulation: Simulation, right: RightPricer, key: AnyArray, count
 
 def default_paths(dates: int, variables: int, motions: int) -> int:
     """Fewer dates need more paths each, as do more variables. The memory is bounded."""
-    wanted = min(max(power_of_two_below(2**19 / dates), 2 ** (11 + min(variables, 3))), 2**15)
+    wanted = min(max(power_of_two_below(1.5 * 2**19 / dates), 2 ** (11 + min(variables, 3))), 2**15)
     return max(min(wanted, power_of_two_below(_MOST_NUMBERS / (dates * (variables + motions + 5)))), FEWEST_PATHS)
 
 
@@ -75,12 +75,18 @@ def fit_policy(
     times = jnp.asarray(scheme.times)[timeline.nodes]
     ahead = safe_sqrt(safe_divide(times[-1] - times[:-1], times[:-1] + _SPREAD[0] ** 2 * times[-1]))
 
+    # Early on, the paths from today's spot keep close together, and it is their decisions that set the price.
+    focus = jnp.minimum(jnp.sqrt(1 + safe_divide(_SPREAD[0] ** 2 * times[-1], times[:-1], jnp.inf)), _MOST_FOCUS)
+    from_today = np.arange(count) < _AT_TODAY * count // BLOCKS
+
     def back(later: _Later, date: tuple[Array, Array, Array]) -> tuple[_Later, Regression]:
         index, allowed, ahead = date
         payments, now, normals, jumps = jax.tree.map(lambda x: _all_paths(x[:, index]), pilot)
         shocks = Shocks(normals, timeline.live[index], jnp.ones(()), jumps)
         terms = increments(shocks, directions(right.tracker, now.spots, moves))
-        return _regress(right, own_basis, later, payments, now, terms, allowed, ahead)
+        return _regress(
+            right, own_basis, later, payments, now, terms, allowed, ahead, jnp.where(from_today, focus[index], 1)
+        )
 
     nobody = jnp.zeros(count, bool)
     start = _Later(jnp.zeros((len(right.allowed), count)), nobody, nobody)
@@ -144,11 +150,12 @@ def _regress(
     terms: tuple[Array, np.ndarray],
     allowed: Array,
     ahead: Array,
+    emphasis: Array,
 ) -> tuple[_Later, Regression]:
     flows, rewards, units = payments
-    basis = Basis.of(right.tracker, now, ahead, later.crossing)
-    functions, weights = basis(right.tracker, now), safe_divide(units, units.mean())
     targets = safe_divide(later.values + flows[None], units[None])
+    basis = Basis.of(right.tracker, now, ahead, later.crossing, targets[0])
+    functions, weights = basis(right.tracker, now), safe_divide(units, units.mean())
     coefficients = _joint_fit(functions, *terms, targets[0], weights)
     fitted = contract("tf,fp->tp", coefficients, functions)
     control = jnp.sum(fitted[1:] * terms[0], axis=0)
@@ -157,10 +164,10 @@ def _regress(
     margins = right.side * (rewards - fitted[0])
     stopping = jnp.where(margins > 0, weights, 0)
     band = safe_divide(jnp.sum(stopping * margins), stopping.sum())
+    noise = safe_sqrt(safe_divide(jnp.sum(weights * (targets[0] - fitted[0]) ** 2), weights.sum()))
     if own_basis is None:
-        noise = safe_sqrt(safe_divide(jnp.sum(weights * (targets[0] - fitted[0]) ** 2), weights.sum()))
         reach = band + 0.5 * noise
-        weights *= safe_divide(reach**2, reach**2 + margins**2, 1)
+        weights *= emphasis * safe_divide(reach**2, reach**2 + margins**2, 1)
         scale, holding = None, _fit(functions, targets - rewards[None], weights, _LOCAL_RIDGE)
     else:
         scale = Scale.of(own_basis.over_paths(state_vector(now)))
@@ -169,7 +176,9 @@ def _regress(
     margins = margins_of(right, holding, functions, None if own_basis is None else rewards)
     stops = allowed[:, None] & now.open[None] & (margins > 0)
     values = jnp.where(stops, (units * rewards)[None], later.values + (flows - units * control)[None])
-    regression = Regression(basis, scale, holding, coefficients[1:], 0.7 * band)
+    regression = Regression(
+        basis, scale, holding, coefficients[1:], 0.7 * band, jnp.where(allowed.any(), noise, 0) * len(units) ** -0.5
+    )
     return _Later(values, stops[0], stops[0] != later.stops), regression
 
 

@@ -106,8 +106,8 @@ def _slopes(rotated: Rotated, directions: Array) -> Array:
     return running_sum(simulation.shocks(moments, directions)).reshape(-1, directions.shape[1])
 
 
-def fit_strata(rotated: Rotated, key: AnyArray) -> Strata:
-    """The strata, from the payoff at their edges on a few lines."""
+def fit_strata(rotated: Rotated, key: AnyArray, aims: bool) -> Strata:
+    """The strata, from the payoff at their edges on a few lines. If pricing `aims`, it finds other ways to pay."""
     simulation, pricer = rotated.payoff.simulation, rotated.payoff.pricer
     noise = pilot_normals(key, 100, _LINES, rotated.dimension)
     plain = jnp.asarray(_plain_edges(), noise.dtype)
@@ -135,7 +135,7 @@ def fit_strata(rotated: Rotated, key: AnyArray) -> Strata:
         bare, ends = ends, jnp.where(useful, controlled, ends)
         profile = abs(bare).sum(axis=(0, 1)) * masses
         far = jnp.sum(jnp.where(jnp.minimum(abs(edges[:-1]), abs(edges[1:])) > _FAR, profile, 0)) > profile.sum() / 2
-        rare = (totals.var() >= _RARE * totals.mean() ** 2) | (far & (rotated.dimension > 1))
+        rare = (totals.var() >= _RARE * totals.mean() ** 2) | (far & (rotated.dimension > 1 and not aims))
         return _edges(edges, masses * _spread(ends)), (edges, ends.mean(axis=(0, 1)), useful, rare)
 
     edges, levels, useful, rare = (part[-1] for part in lax.scan(survey, plain, length=_ROUNDS)[1])

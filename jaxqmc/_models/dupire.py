@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxqmc._core.numerics import contract, previous
 from jaxqmc._models.local_scheme import Move, visited
-from jaxqmc._models.move_table import TableSlice, bends, find, table_nodes, table_width, tabulate
+from jaxqmc._models.move_table import TableSlice, bends, find, table_nodes, table_offsets, table_width, tabulate
 from jaxqmc._models.smiles import Smile, Variance
 
 # Continued for long enough, nearly any two smiles give an arbitrage. So after the last maturity, where there is no
@@ -87,9 +87,9 @@ def _interpolated(values: Array, ratios: Array, width: Array) -> Array:
 def slices(smiles: Smile, starts: Array, lengths: Array, risky: Array, floor: Array | None) -> TableSlice:
     """For the steps with these times from now, and these forwards."""
 
-    def tabulated(start: Array, length: Array, width: Array) -> Array:
+    def tabulated(start: Array, length: Array, width: Array, offset: Array) -> Array:
         nodes = table_nodes(width)
-        inverse = 1 / local_variance(smiles, start, start + length, nodes)
+        inverse = 1 / local_variance(smiles, start, start + length, nodes + offset)
 
         def averaged(deviation: Array, rule: tuple[np.ndarray, np.ndarray]) -> tuple[Array, Array]:
             points, weights = (jnp.asarray(part, nodes.dtype) for part in rule)
@@ -104,4 +104,5 @@ def slices(smiles: Smile, starts: Array, lengths: Array, risky: Array, floor: Ar
     known = (jnp.pad(x, (1, 0)) for x in (smiles.maturity, smiles.deviation**2))
     # A step reads its table at its start, but the first steps' tables must also span their own range.
     widths = table_width(jnp.interp(starts + lengths + smiles.maturity[0] / 100, *known))
-    return TableSlice(risky, floor, widths, jax.vmap(tabulated)(starts, lengths, widths))
+    offsets = table_offsets(widths)
+    return TableSlice(risky * jnp.exp(offsets), floor, widths, jax.vmap(tabulated)(starts, lengths, widths, offsets))

@@ -41,6 +41,15 @@ def table_nodes(width: Array) -> Array:
     return 2 * jnp.arctanh(jnp.clip(width * even / (1 + width - abs(even)), -0.999, 0.999))
 
 
+def table_offsets(widths: Array) -> Array:
+    """For each step, a shift of its nodes by up to half a cell, by the golden ratio.
+
+    A surface's kinks move past the nodes with the spot. At the same place in every table, they would bias delta.
+    """
+    shares = np.arange(len(widths)) * (np.sqrt(5) - 1) / 2 % 1 - 0.5
+    return jnp.asarray(shares * 4 / (_NODES - 1), widths.dtype) * widths / (1 + widths)
+
+
 def bends(values: Array) -> Array:
     """The second differences along the first axis. The two outermost nodes at each end are too far apart for one."""
     return jnp.pad(jnp.diff(values[1:-1], 2, axis=0), [(2, 2)] + [(0, 0)] * (values.ndim - 1))

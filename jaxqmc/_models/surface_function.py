@@ -14,7 +14,7 @@ from jaxqmc._core.derivatives import KINK, constant
 from jaxqmc._core.functions import Function, as_float
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import static
-from jaxqmc._core.types import Real, RealLike, Times
+from jaxqmc._core.types import AnyArray, Real, RealLike, Times
 from jaxqmc._models.local_scheme import Move, Slice
 from jaxqmc._models.sudden_changes import sudden_changes
 from jaxqmc._models.surface import Forwards, Surface
@@ -71,7 +71,7 @@ class SurfaceFunction(Surface):
 
     def _stops(self, horizon: float, spot: Real) -> Times:
         trace = constant(self._traced().trace)
-        if is_traced(trace) or not horizon:
+        if trace is None or is_traced(trace) or not horizon:
             return ()
         spots = (_ANY_SPOTS if (today := known(spot)) is None else today * _NEAR_SPOTS).astype(float_type())
         with jax.core.eval_context():
@@ -92,7 +92,7 @@ class SurfaceFunction(Surface):
 
 
 @set_up_jit
-def _variances(function: Function, times: Array, spots: Array) -> Array:
+def _variances(function: Function, times: AnyArray, spots: AnyArray) -> Array:
     return jax.vmap(jax.vmap(function, (None, 0)), (0, None))(times, spots) ** 2
 
 

@@ -41,7 +41,7 @@ class TimeSteps(NamedTuple):
     order: float = 1  # the power of the step's length that the bias is expected to go as
     continuous: bool = False  # whether the nodes are there for a Brownian bridge
     basket: bool = False  # whether that bridge is a basket's, which errs even on exact paths
-    anchor: float | None = None  # the first date that is no mere node of that bridge
+    anchor: float | None = None  # the first date that is no mere node of that bridge, or of an American's schedule
     # If steps span several nodes each, `counts` has a 1 for each, and this the model's date at its end, or -1.
     events: np.ndarray | None = None
 

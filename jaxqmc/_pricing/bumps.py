@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxqmc._core.derivatives import JUMP, KINK, SMOOTH
 from jaxqmc._core.numerics import safe_divide, safe_sqrt
-from jaxqmc._core.types import Real, RealLike
+from jaxqmc._core.types import AnyArray, Real, RealLike
 from jaxqmc._integration.estimate import summarise
 from jaxqmc._models.scheme import Scheme, is_lognormal
 from jaxqmc._products.base import Level
@@ -45,7 +45,7 @@ class Bumps(NamedTuple):
 
 
 def choose_bumps(
-    scheme: Scheme, horizon: Real, levels: list[tuple[RealLike | None, Level]], room: Array, smoothness: int
+    scheme: Scheme, horizon: Real, levels: list[tuple[RealLike | None, Level]], room: AnyArray, smoothness: int
 ) -> Bumps:
     """Steps that are short beside the bends of the value up to `horizon`, and cross no level watched today.
 
@@ -143,6 +143,6 @@ def gamma_from(
 
 
 def _extrapolated(full: Array, halved: Array, rounding: Array) -> tuple[Array, Array]:
-    """Richardson's extrapolation, which removes the error of order step**2. All of its correction counts as error."""
+    """Richardson's extrapolation, which removes the error of order step**2. Half its correction counts as error."""
     correction = (halved - full) / 3
-    return halved + correction, rounding + abs(correction.mean(axis=-1))
+    return halved + correction, rounding + abs(correction.mean(axis=-1)) / 2

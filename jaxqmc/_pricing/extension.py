@@ -1,10 +1,8 @@
 """Steps that some products add to pricing, where they need more of the model than a `Market` shows."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
-from jax import Array
-
-from jaxqmc._core.types import AnyArray, Times
+from jaxqmc._core.types import AnyArray, Real, Times
 from jaxqmc._integration.sampling import Sampling
 from jaxqmc._methods.base import Method
 from jaxqmc._methods.choice import MethodLike
@@ -15,6 +13,13 @@ from jaxqmc._products.pricer import PathPricer
 
 if TYPE_CHECKING:
     from jaxqmc._pricing.problem import Problem
+
+
+class OwnBias(NamedTuple):
+    """The size of an error in the price that neither more paths nor shorter time steps would remove."""
+
+    size: Real
+    reach: Real  # how far the spots must move to change it, over their deviation up to maturity
 
 
 class Extension:
@@ -32,9 +37,8 @@ class Extension:
         """What runs in place of the user's `method`, if anything."""
         return None
 
-    def bias(self, problem: "Problem", sampling: Sampling) -> Array | float:
-        """The size of an error in the price that neither more paths nor shorter time steps would remove."""
-        return 0.0
+    def biases(self, problem: "Problem", sampling: Sampling) -> list[OwnBias]:
+        return []
 
 
 _EXTENSIONS: list[tuple[Extension, tuple[type[Product], ...]]] = []

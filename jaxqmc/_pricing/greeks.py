@@ -40,6 +40,7 @@ from jaxqmc._models.curve import shift_term
 from jaxqmc._models.dynamics import refitted, shifted
 from jaxqmc._models.scheme import Scheme, is_lognormal
 from jaxqmc._pricing.bumps import BLURRED, Bumps, choose_bumps, gamma_from
+from jaxqmc._pricing.carried_bias import carried_bias, room_for
 from jaxqmc._pricing.diagnosis import diagnose
 from jaxqmc._pricing.own_payoffs import inspect
 from jaxqmc._pricing.peak import checked_gamma
@@ -130,6 +131,7 @@ class _Runs(NamedTuple):
     gamma_paths: int  # fewer where smooth deltas make gamma accurate, and where a long search for jumps makes it slow
     smoothness: int
     eager: bool
+    reads_all: bool  # whether more than delta is read at the bumped spots
 
     def at(self, points: Array, progress: Progress) -> tuple[list[Array], list[Array]]:
         """The `means` and their derivatives, with the points on the first axis."""
@@ -138,8 +140,8 @@ class _Runs(NamedTuple):
         def first_order(paths: int, point: AnyArray) -> tuple[list[Array], list[Array]]:
             done = next(runs, 0)
             at = functools.partial(self.means, paths, lambda share: progress.update((done + share) / len(points)))
-            # At the bumped spots only delta is read. Tables skip a direction of zeros.
-            wanted = np.arange(len(point)) < (assets if done and self.eager else len(point))
+            # Tables skip a direction of zeros.
+            wanted = np.arange(len(point)) < (assets if done and self.eager and not self.reads_all else len(point))
             directions = np.diag(wanted).astype(point.dtype)
             return jax.vmap(lambda tangent: jax.jvp(at, (point,), (tangent,)), out_axes=(None, 0))(directions)
 
@@ -197,8 +199,9 @@ def _greeks(problem: Problem, sampling: Sampling, price: Estimate | None, progre
     choose = functools.partial(_choose_bumps, *constant((problem.tabulated(), horizon, bends)))
     bumps, points = choose(np.full((2, model._assets), np.inf, float_type()), smoothness)
     wrong, room = inspect(problem, bumps.step)
-    if room is not None:
-        bumps, points = choose(jnp.where(room > 0, room, np.inf), smoothness)
+    own_bias = problem.own_bias(sampling)
+    if room is not None or own_bias is not None:
+        bumps, points = choose(room_for(bumps, model.spot, room, own_bias), smoothness)
     if smoothness == JUMP:
         sampling = sampling.with_jumps_of(forward)
     slow, accurate = smoothness == JUMP and forward.dimension >= _LONG_SEARCH, smooth and not bends
@@ -209,10 +212,12 @@ def _greeks(problem: Problem, sampling: Sampling, price: Estimate | None, progre
             # Theta is the noisiest. Today's point takes twice the lines, which the bumped ones give up.
             sampling, gamma_paths = sampling._replace(jumps=sampling.jumps.denser()), gamma_paths // 4
     eager = not (is_traced((points, forward, sampling.key)) or is_staged())
-    results = _Runs(problem, sampling, gamma_paths, smoothness, eager).at(points, progress)
+    results = _Runs(problem, sampling, gamma_paths, smoothness, eager, own_bias is not None).at(points, progress)
     name = describe(problem.description, forward, sampling)
     share = 1 / (sampling.paths * sampling.replicates)
-    terms = bumps, model.spot, horizon, forward._terms(), forward._stake(), share, smoothness, model._shape
+    # A policy's prices are too rough for gamma's correction.
+    order = BLURRED if smoothness == KINK and own_bias is not None else smoothness
+    terms = bumps, model.spot, horizon, forward._terms(), forward._stake(), share, order, model._shape
     fields = zip(*(_summarise(result, *terms) for result in zip(*results, strict=True)), strict=True)
 
     def estimate(own: _Summary, *of_levels: _Summary) -> Estimate:
@@ -221,8 +226,11 @@ def _greeks(problem: Problem, sampling: Sampling, price: Estimate | None, progre
         return Estimate(own.value, own.stderr, own.replicates, sampling.paths, name, converged, bias)
 
     result = Greeks(*itertools.starmap(estimate, fields))
-    if (own_bias := problem.own_bias(sampling)) is not None:
-        result = result._replace(price=result.price._replace(bias=result.price.bias + own_bias))
+    if own_bias is not None:
+        parts = zip(
+            vars(result).values(), carried_bias(own_bias, bumps, model.spot, horizon, results[1][0]), strict=True
+        )
+        result = Greeks(*(item._replace(bias=item.bias + more) for item, more in parts))
     result = result._replace(price=noting_no_payment(price or result.price))
     result = result._replace(gamma=checked_gamma(result.gamma._replace(paths=gamma_paths), problem, bumps, horizon))
     if room is not None:
@@ -246,7 +254,9 @@ def _spoiled(tree: Tree, flag: Array) -> Tree:
 
 
 @functools.partial(set_up_jit, static_argnums=(4,))
-def _choose_bumps(scheme: Scheme, horizon: Real, levels: PyTree, room: Array, smoothness: int) -> tuple[Bumps, Array]:
+def _choose_bumps(
+    scheme: Scheme, horizon: Real, levels: PyTree, room: AnyArray, smoothness: int
+) -> tuple[Bumps, Array]:
     """The bumps, and today's point before theirs. A point holds moves of the spots, volatilities, rate and time."""
     bumps = choose_bumps(scheme, horizon, levels, room, smoothness)
     assets = len(bumps.step)

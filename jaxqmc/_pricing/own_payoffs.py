@@ -88,7 +88,7 @@ def _room(sample: Sample, at_start: Array, steps: Array) -> Array:
             scaled = jnp.where(moves.reshape(*moves.shape, *(1,) * (factor.ndim - 1)), factor[:, None], 1)
             return paths._replace(spots=paths.spots * scaled, today=paths.today * factor)
 
-        found = find_breaks(sample, moved(-_DOWN), moved(_UP), sample.function.smoothness == JUMP)
+        found = find_breaks(sample.value, moved(-_DOWN), moved(_UP), sample.function.smoothness == JUMP)
         broken = found.jumps | found.bends | found.explained
         shared = broken & (jnp.sum((found.place[:, None] == found.place[None]) & broken[None], axis=1) >= _ALIKE)
         distances = (found.place * (_DOWN + _UP) - _DOWN) * step.sum()

@@ -22,7 +22,7 @@ from jaxqmc._models.base import Model
 from jaxqmc._models.curve import term_knots
 from jaxqmc._models.scheme import Scheme, is_local, is_lognormal
 from jaxqmc._models.time_steps import TimeSteps
-from jaxqmc._paths.grid import Grid, merged
+from jaxqmc._paths.grid import Grid, latest, merged
 from jaxqmc._pricing.extension import extensions_of
 from jaxqmc._pricing.pilot import pilot_paths
 from jaxqmc._products.base import Market, Product
@@ -109,6 +109,9 @@ def _time_steps(product: Product, model: Model, auto: bool, refinement: int) -> 
         ):
             return filled
         steps = TimeSteps.exact(model, dates, life, bool(watching)).divided(model, refinement, whole)
+    if whole:
+        fixed = [*product._fixed_dates(), *as_times("dates", model.dates), *model._knots(life, bool(watching)), life]
+        steps = steps._replace(anchor=min((time for time in fixed if time > latest(0)), default=None))
     # A user's function takes all its dates at once, so it compiles anew when one has passed.
     return steps.lasting(model, () if any(map(is_custom, parts)) else dates) if auto and not whole else steps
 

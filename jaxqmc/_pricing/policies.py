@@ -11,12 +11,13 @@ from jaxqmc._core.checks import show
 from jaxqmc._core.compiling import loop_jit, set_up_jit
 from jaxqmc._core.derivatives import constant
 from jaxqmc._core.functions import Function
+from jaxqmc._core.numerics import safe_divide, safe_sqrt
 from jaxqmc._core.running import running_sum
-from jaxqmc._core.types import AnyArray, Times
+from jaxqmc._core.types import AnyArray, Real, Times
 from jaxqmc._integration.sampling import Sampling
 from jaxqmc._methods.base import Method
 from jaxqmc._methods.choice import MethodLike, name_of, published_method
-from jaxqmc._methods.duality import Shortfall, shortfall
+from jaxqmc._methods.duality import shortfall
 from jaxqmc._methods.exercise_basis import state_vector
 from jaxqmc._methods.hedged import Hedging, Walker, rights_in
 from jaxqmc._methods.policy import ExercisePolicy, PolicyPricer
@@ -25,7 +26,7 @@ from jaxqmc._methods.shocks import Timeline
 from jaxqmc._models.scheme import Scheme
 from jaxqmc._paths.grid import Grid
 from jaxqmc._points.keys import subkey
-from jaxqmc._pricing.extension import Extension, register
+from jaxqmc._pricing.extension import Extension, OwnBias, register
 from jaxqmc._pricing.problem import Problem
 from jaxqmc._products.american import American
 from jaxqmc._products.base import Product
@@ -106,8 +107,11 @@ def _traced_basis(basis: Callable[[Array], Array], variables: int) -> Function:
 
 
 @loop_jit
-def _shortfall(scheme: Scheme, pricer: PolicyPricer, key: AnyArray) -> Shortfall:
-    return shortfall(Walker.of(scheme.simulation(), pricer), key)
+def _bias(scheme: Scheme, pricer: PolicyPricer, quantity: Real, key: AnyArray) -> OwnBias:
+    loss, change, value, reach = shortfall(Walker.of(scheme.simulation(), pricer), key)
+    # What extrapolation leaves is of a higher order, so it counts for more where the change is large.
+    doubt = jnp.maximum(pricer.right.doubt, jnp.minimum(3 * safe_sqrt(abs(safe_divide(change, value))), 1.5))
+    return OwnBias(jnp.abs(quantity) * (loss + doubt * abs(change)), reach)
 
 
 class _Exercise(Extension):
@@ -133,12 +137,9 @@ class _Exercise(Extension):
         automatic = name_of(method) == "auto"
         return Hedging(published_method("bridge" if automatic else method, scheme), "bridge" if automatic else None)
 
-    def bias(self, problem: Problem, sampling: Sampling) -> Array | float:
-        total: Array | float = 0.0
-        for pricer, quantity in rights_in(constant(problem.pricer)):
-            loss, change = _shortfall(constant(problem.scheme), pricer, sampling.key)
-            total += jnp.abs(quantity) * (loss + pricer.right.doubt * abs(change))
-        return total
+    def biases(self, problem: Problem, sampling: Sampling) -> list[OwnBias]:
+        rights = rights_in(constant(problem.pricer))
+        return [_bias(constant(problem.scheme), pricer, quantity, sampling.key) for pricer, quantity in rights]
 
 
 register(_Exercise(), Right)

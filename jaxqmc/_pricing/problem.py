@@ -11,7 +11,6 @@ from jax import Array
 from jaxqmc._core.checks import known
 from jaxqmc._core.compiling import loop_jit, set_up_jit
 from jaxqmc._core.derivatives import JUMP, KINK, constant
-from jaxqmc._core.numerics import float_type
 from jaxqmc._core.progress import Progress
 from jaxqmc._core.types import AnyArray, PyTree, Real
 from jaxqmc._integration.estimate import Estimate, Terms
@@ -31,7 +30,7 @@ from jaxqmc._models.scheme import Scheme
 from jaxqmc._models.time_steps import TimeSteps, is_built_in
 from jaxqmc._paths.grid import Grid, latest
 from jaxqmc._pricing.checked import CheckedPayoff
-from jaxqmc._pricing.extension import extensions_of
+from jaxqmc._pricing.extension import OwnBias, extensions_of
 from jaxqmc._pricing.plan import Plan
 from jaxqmc._pricing.rare_payments import with_rare_payments
 from jaxqmc._products.base import Product
@@ -42,6 +41,7 @@ from jaxqmc.transforms import Transform
 _MOST_REFINEMENT = 32
 _FEW_NORMALS = 32
 _LEAST_DEVIATION = 1e-4
+_RARE_REACH = 0.2  # a chance five standard deviations out changes e-fold over a fifth of one
 
 
 class Stepping(NamedTuple):
@@ -146,20 +146,24 @@ class Problem(NamedTuple):
 
         if self.stepping is None:
             return of(self), None
-        own, levels, *terms = self.stepping
+        own, levels, order, extrapolates, proven, thinning = self.stepping
         integrands = [of(self.on(level, 2**index)) for index, level in enumerate(levels)]
-        return integrands[0] if own is levels[0] else of(self.on(own)), Levels(integrands, *terms)
+        value = integrands[0] if own is levels[0] else of(self.on(own))
+        return value, Levels(integrands, order, extrapolates, proven, thinning)
 
-    def stages(self, sampling: Sampling, progress: Progress, bias: Array | None) -> Iterator[Stage]:
+    def stages(self, sampling: Sampling, progress: Progress, bias: OwnBias | None) -> Iterator[Stage]:
         """The prices from more and more points, with this `bias` besides that of the time steps."""
         integrand, levels = self.sampled()
-        return doublings(integrand, sampling, self.description, progress, bias, levels)
+        return doublings(integrand, sampling, self.description, progress, None if bias is None else bias.size, levels)
 
-    def own_bias(self, sampling: Sampling) -> Array | None:
+    def own_bias(self, sampling: Sampling) -> OwnBias | None:
         """The bias of the price that is the product's own, if it has any."""
-        parts = [extension.bias(self, sampling) for extension in extensions_of(self.product)]
-        parts += [] if self.unseen is None else [self.unseen]
-        return constant(jnp.asarray(sum(parts), float_type())) if parts else None
+        parts = [part for extension in extensions_of(self.product) for part in extension.biases(self, sampling)]
+        parts += [] if self.unseen is None else [OwnBias(self.unseen, _RARE_REACH)]
+        if len(parts) < 2:
+            return constant(parts[0]) if parts else None
+        sizes, reaches = (jnp.array(column) for column in zip(*constant(parts), strict=True))
+        return OwnBias(sizes.sum(), reaches.min())
 
 
 def solve(

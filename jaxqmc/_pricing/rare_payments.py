@@ -8,13 +8,12 @@ from jax import Array
 
 from jaxqmc._core.checks import is_traced, warn
 from jaxqmc._core.compiling import is_staged
-from jaxqmc._core.derivatives import KINK, constant
-from jaxqmc._core.functions import functions_in
+from jaxqmc._core.derivatives import constant
 from jaxqmc._integration.boundaries import PILOT_KEY
 from jaxqmc._integration.integrand import Integrand
 from jaxqmc._integration.sampling import PATHS, REPLICATES, Sampling
 from jaxqmc._methods.aiming import aimed, designs, rough_designs, shifts_of, survey
-from jaxqmc._methods.auto import AutoFit
+from jaxqmc._methods.auto import AutoFit, shows_conditions
 from jaxqmc._methods.base import Fit
 from jaxqmc._methods.importance import ImportanceFit
 from jaxqmc._models.scheme import Scheme
@@ -34,9 +33,8 @@ def with_rare_payments(
 
     A trace hides the answer. The fit then stays, and the second result is the value that it may miss.
     """
-    base, functions = fit.inner if isinstance(fit, ImportanceFit) else fit, functions_in(pricer)
-    usable = all(function.is_transparent for function in functions) and pricer.smoothness <= KINK
-    if not (functions and usable and isinstance(base, AutoFit) and len(base.direction) > 1):
+    base = fit.inner if isinstance(fit, ImportanceFit) else fit
+    if not (shows_conditions(pricer) and isinstance(base, AutoFit) and len(base.direction) > 1):
         return fit, None
     found = survey(scheme, pricer, base.direction)
     hidden = is_traced(found) or is_staged()
@@ -58,4 +56,4 @@ def with_rare_payments(
     if np.count_nonzero(found.rows) > len(exact.masses):
         warn("The payoff has too many rare conditions to aim at all, so its error may be larger than is reported")
     other = shifts_of(base, fit.mixture, scheme, pricer) if isinstance(fit, ImportanceFit) else None
-    return aimed(base, exact, other), None
+    return aimed(base, exact, other, float(np.median(means))), None

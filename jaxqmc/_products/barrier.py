@@ -198,4 +198,4 @@ class Barrier(BuiltIn):
         events = (np.diff(grid.times[: grid.last + 1]) == 0).any()
         abrupt = bool(events or (not watched[0] and fields[0].pays_early))
         pricer = ContinuousBarrierPricer if basket.single else BasketBarrierPricer
-        return pricer(*fields, any(part._continuous for part in self.underlying._parts()), abrupt)
+        return pricer(*fields, any(part._continuous for part in self.underlying._parts()), abrupt, None)

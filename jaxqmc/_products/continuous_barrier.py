@@ -29,6 +29,7 @@ class ContinuousBarrierPricer(BarrierPricer):
 
     nested: bool = static()
     abrupt: bool = static()  # whether a payment may fall on a node at which the chance of survival jumps
+    extras: Array | None  # (steps, levels): what a hit during each step pays besides the rebate
 
     @property
     def _watched_steps(self) -> AnyArray:
@@ -86,8 +87,14 @@ class ContinuousBarrierPricer(BarrierPricer):
         assert self.rebate is not None
         hits, nodes, during = previous(alive, 1) - alive, np.arange(len(alive)), self._watched_steps
         gain = self._interest_before_node(alive, paths)
+        amounts = self.rebate if self.extras is None else self.rebate + self.extras[:, :1]
+        if (
+            self.extras is not None and len(self.levels) > 1
+        ):  # Steps are short, so the nearer level is the one that is hit.
+            upper, lower = (self.basket.gaps(paths, level) for _, level in self.levels)
+            amounts = jnp.where(upper + lower < 0, amounts, self.rebate + self.extras[:, 1:])
         return [
-            CashFlows(self.rebate * jnp.where(during, hits[1:] + gain, 0), nodes[1:], within_step=True),
+            CashFlows(amounts * jnp.where(during, hits[1:] + gain, 0), nodes[1:], within_step=True),
             CashFlows(self.rebate * jnp.where(jnp.pad(during, ((1, 0), (0, 0))), 0, hits), nodes),
         ]
 

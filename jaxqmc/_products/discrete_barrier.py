@@ -15,6 +15,7 @@ from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._paths.line import Line
 from jaxqmc._products.basket import Basket, ExtremeSpot
 from jaxqmc._products.cash import CashPricer
+from jaxqmc._products.option import OptionPricer
 from jaxqmc._products.pricer import (
     Extremum,
     LinePricer,
@@ -26,6 +27,7 @@ from jaxqmc._products.pricer import (
     line_smoothness,
     on_line,
 )
+from jaxqmc._products.quantities import FinalValue
 
 # How much the barrier's dates count in the direction of the line, beside the underlying.
 _BARRIER_SHARE = 0.1
@@ -113,7 +115,17 @@ class BarrierPricer(LinePricer):
         inner, size = self.underlying.notional(spot), self.basket.size(spot)
         rebate = 0 if self.rebate is None else jnp.abs(self.rebate)
         size = (size if inner is None else jnp.where(inner == 0, size, inner)) + rebate
-        return size if self.knocks_in else jnp.where(self.hit_today(spot), 0, size)
+        return size if self.knocks_in else jnp.where(self.hit_today(spot) | self._cannot_pay(), 0, size)
+
+    def _cannot_pay(self) -> Array | bool:
+        """Whether an option is in the money at maturity only beyond a level that knocks it out then."""
+        option = self.underlying
+        if not (isinstance(option, OptionPricer) and isinstance(option.quantity, FinalValue)):
+            return False
+        level = self.upper if option.sign > 0 else self.lower
+        if level is None or self.rebate is not None or isinstance(self.basket, ExtremeSpot):
+            return False
+        return jnp.logical_and(self.watched[-1], option.sign * (option.strike - level) >= 0)
 
     def regressors(self, spot: Array, forwards: Array) -> list[Regressor] | None:
         """The hit comes first, as for the paper's Asian barrier option (section 4)."""

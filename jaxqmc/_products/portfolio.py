@@ -65,6 +65,9 @@ class Portfolio(BuiltIn):
     def maturity(self) -> float:
         return max(product.maturity for product in self.products)
 
+    def _fixed_dates(self) -> Times:
+        return [time for product in self.products for time in (*product._fixed_dates(), product.maturity)]
+
     def _dates(self, exact_bridge: bool) -> Times:
         return [time for product in self.products for time in (*product._dates(exact_bridge), product.maturity)]
 

@@ -118,3 +118,13 @@ def test_version_1_has_the_columns_that_it_was_released_with():
 def test_every_column_is_an_argument_of_its_constructor(name):
     cls = jq.European if name in csv_versions.RIGHTS else (PRODUCTS.classes | MODELS.classes)[name.lower()]
     assert set(csv_versions.ARGUMENTS[name]) <= set(defaults(cls))
+
+
+def test_an_americans_start_needs_version_3(load):
+    rows = "product,kind,strike,maturity,exercise_start,spot,rate,volatility\nAmerican,put,100,1Y,{},100,0.03,0.2"
+    for start, years in [("2026-09-11", 0.2), ("2026-01-01", 0)]:
+        assert (
+            load(MARKER.replace("2", "3") + rows.format(start), valuation_date="2026-06-30")[0].product.start == years
+        )
+    with pytest.warns(UserWarning, match="'exercise_start' is ignored.*version 3"):
+        assert load(MARKER + rows.format("6M"), valuation_date="2026-06-30")[0].product.start == 0

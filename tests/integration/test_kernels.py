@@ -19,7 +19,7 @@ def test_the_exponential():
     assert jax.grad(jax.grad(exp))(jnp.array(0.7)) == pytest.approx(np.exp(0.7), rel=1e-14)
 
 
-@pytest.mark.parametrize("rows", [2, 33, 250, 251, 2003])
+@pytest.mark.parametrize("rows", [2, 33, 63, 250, 251, 2003])
 def test_running_sums(rows):
     x = np.random.default_rng(0).standard_normal((rows, 2, 4))
     forwards, backwards = jax.jit(lambda x: (running_sum(x), remaining_sum(x)))(x)

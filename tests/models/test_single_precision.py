@@ -3,9 +3,11 @@
 import json
 
 import fourier_prices
+import jax
 import numpy as np
 import pytest
-from oracles import QUICK, ROOT, assert_agrees, run_python
+from oracles import QUICK, ROOT, assert_agrees, black, run_python
+from scipy import stats
 
 import jaxqmc as jq
 
@@ -61,3 +63,16 @@ def test_prices_and_gradients_lower_for_cuda():
         for product, model, *_ in CASES.values():
             check_lowering(product, model, "auto")
     """)
+
+
+def test_the_error_bar_of_an_hours_option_allows_for_the_last_digit_of_the_spot():
+    hour, discount = 1 / 365 / 24, np.exp(-0.04 / 365 / 24)
+    forward, deviation = 5000 / discount, 0.15 * hour**0.5
+    chance = stats.norm.cdf(np.log(forward / 5010) / deviation - deviation / 2)
+    jax.config.update("jax_enable_x64", False)
+    try:
+        for option, mean in [(jq.Digital, chance), (jq.European, black(forward, 5010, deviation))]:
+            estimate = jq.price(option(5010, hour), jq.BlackScholes(5000, 0.04, 0.15), paths=64)
+            assert_agrees(estimate, discount * mean, resolution=2e-3)
+    finally:
+        jax.config.update("jax_enable_x64", True)

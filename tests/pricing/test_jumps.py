@@ -190,9 +190,8 @@ def test_gamma_allows_for_its_step_beside_a_level_that_only_the_function_knows()
     def expected(spot):
         return discrete_knock_out(np.ones_like, spot, 0.04, 0.2, times, 99, 135)
 
-    gamma = jq.greeks(jq.Payoff(lambda s: jnp.all((s > 99) & (s < 135)), times), MODEL).gamma
-    # The allowance for the step is most of the error bar.
-    assert_agrees(gamma, derivative(expected, 100, 0.05, 2), resolution=0.5)
+    gamma = jq.greeks(jq.Payoff(lambda s: jnp.all((s > 99) & (s < 135)), times), MODEL, paths=2**14).gamma
+    assert_agrees(gamma, derivative(expected, 100, 0.05, 2), resolution=SECOND_ORDER)
 
 
 @pytest.mark.slow
@@ -256,10 +255,9 @@ def test_the_gallery(name):
     )
     exec(re.sub(r"(?m)^print.*", "", code), names)
     model = names["pair" if name == "worst_of" else "model"]
-    more = 4 if name == "parisian" else 1  # whose gamma is noisy
-    greeks = jq.greeks(names[name], model, paths=more * 2**12)
-    for field, (mean, error) in likelihood_ratio.estimates(names[name], model, more**2 * 2**16).items():
-        resolution = {"price": 0.02, "gamma": 1}.get(field, 0.2)
+    greeks = jq.greeks(names[name], model, paths=2**14)
+    for field, (mean, error) in likelihood_ratio.estimates(names[name], model, 2**16, bump=3.0).items():
+        resolution = {"price": 0.02, "gamma": SECOND_ORDER}.get(field, 0.2)
         assert_agrees(first(getattr(greeks, field)), mean, 4 * error, resolution=resolution)
 
 

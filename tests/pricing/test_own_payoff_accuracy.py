@@ -128,7 +128,7 @@ def test_a_value_that_is_zero_by_the_contract_has_no_error():
 @pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize(
-    ("low", "high", "resolution"), [(170, 1e4, 0.04), (203.27, 204.72, 0.3), (179.73, 179.84, 0.9)], ids=str
+    ("low", "high", "resolution"), [(170, 1e4, 1e-3), (203.27, 204.72, 0.3), (179.73, 179.84, 0.9)], ids=str
 )
 def test_no_key_hides_a_far_jump_or_a_thin_corridor(low, high, resolution):
     payoff = jq.Payoff(lambda spots: (spots[-1] > low) & (spots[-1] < high), jq.schedule(1, 12))

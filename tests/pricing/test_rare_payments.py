@@ -56,7 +56,7 @@ def test_the_interval_covers_and_is_narrow(name):
     payoff, model, exact, most = problem(name)
     estimates = [jq.price(payoff, model, key=key) for key in range(10)]
     # Four misses in ten have a chance of 0.1%.
-    assert sum(low < exact < high for low, high in map(jq.Estimate.interval, estimates)) >= 7
+    assert sum(bool(low < exact < high) for low, high in map(jq.Estimate.interval, estimates)) >= 7
     assert all(estimate.stderr < most * exact and "rare conditions" in estimate.method for estimate in estimates)
 
 

@@ -76,7 +76,7 @@ def test_in_plus_out_is_the_underlying(strike, lower, width, volatility, continu
         for knock in ("in", "out")
     )
     expected = black_scholes(100, strike, 0.05, volatility, 1, kind="put")
-    assert_agrees(inward, expected - float(outward), 4 * outward.stderr + 1e-12, floor=0.04)
+    assert_agrees(inward, expected - float(outward), 4 * outward.stderr + 1e-12, floor=1e-11)
     assert min(inward.value, outward.value) > -1e-10
 
 

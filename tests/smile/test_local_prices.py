@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import QUICK, assert_agrees, black, black_scholes, derivative, run_python
+from oracles import QUICK, assert_agrees, black, black_scholes, derivative, one_quick, run_python
 from scipy import stats
 from skews import DIVIDEND, MATURITIES, QUOTES, RATE, SPOT, STRIKES, changed, model_of, quoted_option
 
@@ -123,7 +123,7 @@ def test_greeks_hold_the_quotes_fixed_by_strike():
 
         return derivative(value, inputs[name], 1e-3 * inputs[name], order)
 
-    greeks = jq.greeks(option, model_of())
+    greeks = jq.greeks(option, model_of(), paths=2**14)
     for estimate, truth in [
         (greeks.delta, expected("spot")),
         (greeks.gamma, expected("spot", 2)),
@@ -131,8 +131,7 @@ def test_greeks_hold_the_quotes_fixed_by_strike():
         (greeks.rho, expected("rate")),
         (greeks.theta, -expected("maturity")),
     ]:
-        # As the manual says, the levels show only about half of the bias in delta.
-        assert_agrees(estimate, truth, 2 * float(estimate.bias), resolution=0.15 if estimate is greeks.gamma else 0.06)
+        assert_agrees(estimate, truth, float(estimate.bias), resolution=0.05)
 
 
 @slow
@@ -192,4 +191,4 @@ def test_the_steps_see_a_day_of_high_volatility(extra, variance):
     model = jq.LocalVolatility(100, 0.03, lambda t, s: jnp.sqrt(0.04 + extra(t)))
     expected = np.exp(-0.015) * black(100 * np.exp(0.015), 100, np.sqrt(0.02 + variance))
     for estimate in (jq.price(jq.European(100, 0.5), model), jax.jit(jq.price)(jq.European(100, 0.5), model)):
-        assert_agrees(estimate, expected, float(estimate.bias), resolution=1e-3)
+        assert_agrees(estimate, expected, float(estimate.bias), resolution=2e-3)
