@@ -123,6 +123,7 @@ def main():
             status = command(["price", str(files / book), *options, "--output", str(files / name), "--no-cache"])
             record["results"][name] = {"book": book, "options": options, "status": status}
     record["prelude"] = plan.PRELUDE.strip().splitlines()
+    write(record, folder)
     variables = recording.namespace(plan.PRELUDE, files)
     for name, code in (plan.QUICK | plan.SLOW).items():
         if not arguments.only or name in arguments.only:

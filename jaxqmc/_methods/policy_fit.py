@@ -176,9 +176,8 @@ def _regress(
     margins = margins_of(right, holding, functions, None if own_basis is None else rewards)
     stops = allowed[:, None] & now.open[None] & (margins > 0)
     values = jnp.where(stops, (units * rewards)[None], later.values + (flows - units * control)[None])
-    regression = Regression(
-        basis, scale, holding, coefficients[1:], 0.7 * band, jnp.where(allowed.any(), noise, 0) * len(units) ** -0.5
-    )
+    error = jnp.where(allowed.any(), noise, 0) * jnp.sqrt(now.open.sum(dtype=noise.dtype)) / len(units)
+    regression = Regression(basis, scale, holding, coefficients[1:], 0.7 * band, error)
     return _Later(values, stops[0], stops[0] != later.stops), regression
 
 

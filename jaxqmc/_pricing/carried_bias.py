@@ -42,8 +42,8 @@ def carried_bias(bias: OwnBias, bumps: Bumps, spot: RealLike, horizon: Real, slo
     # Where the boundary lies within the step, the Greeks on the two sides bend differently.
     means, nearness = slopes.mean(axis=-1), jnp.where(bumps.central, (bumps.step / distance) ** 2, 0)
     uneven = nearness[:, None] * abs(means[1 : 1 + assets] + means[1 + assets : 1 + 2 * assets] - 2 * means[:1]) / 2
-    gamma = size / jnp.outer(distance, distance) + _MARGIN * uneven[:, :assets] / bumps.step[:, None]
+    gamma = jnp.maximum(size / jnp.outer(distance, distance), _MARGIN * uneven[:, :assets] / bumps.step[:, None])
     rest = jnp.stack([years / reach.min(), 1 / (years * bias.reach**0.5)])
-    first = size * jnp.concatenate([1 / distance, jnp.sqrt(years) / reach, rest]) + uneven.max(axis=0)
+    first = jnp.maximum(size * jnp.concatenate([1 / distance, jnp.sqrt(years) / reach, rest]), uneven.max(axis=0))
     delta, vega = first[:-2].reshape(2, *shape)
     return constant([bias.size, delta, ((gamma + gamma.T) / 2).reshape(2 * shape), vega, first[-2], first[-1]])

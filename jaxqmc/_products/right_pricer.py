@@ -100,7 +100,9 @@ class RightPricer(PathPricer):
         if self.fixed is not None:
             return self.fixed
         nodes = [jnp.full(1, self.last, np.int32) if flow.nodes is None else jnp.asarray(flow.nodes) for flow in flows]
-        return [jnp.sum(self.nodes[None] < paid[:, None], axis=1, dtype=np.int32) - 1 for paid in nodes]
+        return [
+            jnp.sum(self.nodes[None] < paid[:, None].astype(np.int32), axis=1, dtype=np.int32) - 1 for paid in nodes
+        ]
 
     def payments(self, paths: Paths) -> tuple[Array, Payments]:
         """The present value ``(paths,)`` of what is paid in any case, and the rest."""

@@ -98,7 +98,7 @@ def is_refused(product, model=MODEL):
     """Whether `greeks` would refuse gamma, with no paths drawn."""
     problem, horizon = Problem.of(product, model, "forward", np.zeros(2, np.uint32)), product.maturity
     smoothness = JUMP if isinstance(product, jq.Payoff) else KINK
-    bumps = jax.jit(choose_bumps, static_argnums=3)(problem.scheme, horizon, [], smoothness)
+    bumps = jax.jit(choose_bumps, static_argnums=4)(problem.scheme, horizon, [], np.full((2, 1), np.inf), smoothness)
     with warnings.catch_warnings(record=True, action="always") as caught:
         refused = bool(np.isnan(checked_gamma(np.ones(()), problem, bumps, horizon)))
     assert refused == any("gamma is NaN" in str(warning.message) for warning in caught)

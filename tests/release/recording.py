@@ -26,6 +26,8 @@ def describe(value):
     """A value as JSON. An object of the library becomes its type and its fields."""
     if _EXPORTED.get(type(value).__name__) is type(value):
         return {"type": type(value).__name__} | {name: describe(getattr(value, name)) for name in fields(type(value))}
+    if value is dataclasses.MISSING:
+        return "missing"
     if isinstance(value, dict):
         return {name: describe(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
