@@ -64,7 +64,6 @@ class Breaks(NamedTuple):
 def find_breaks(function: Callable[[PyTree], Array], first: PyTree, second: PyTree, conditions: bool) -> Breaks:
     """On the lines from each of the `first` points to the `second`. They lie along the first axis."""
     count, dtype = len(jax.tree.leaves(first)[0]), jax.tree.leaves(first)[0].dtype
-
     directions = jax.tree.map(jnp.subtract, second, first)
 
     def total(point: PyTree) -> Array:

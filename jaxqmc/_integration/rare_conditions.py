@@ -39,7 +39,7 @@ def margins_of(function: Callable[[PyTree], Array], block: PyTree, count: int) -
 def uncrossed(margins: Array) -> Array:
     """Which of these conditions are on one side on all paths but one, and may be within reach."""
     fewest = jnp.minimum(jnp.count_nonzero(margins > 0, axis=1), jnp.count_nonzero(margins < 0, axis=1))
-    moving = jnp.count_nonzero(margins, axis=1) > margins.shape[1] // 2  # A flat side is a side too.
+    moving = jnp.count_nonzero(margins, axis=1) > margins.shape[1] // 2
     return (fewest < 2) & moving & (abs(margins.mean(axis=1)) < 10 * _FARTHEST * margins.std(axis=1))
 
 
@@ -61,9 +61,8 @@ def find_designs(margins: Margins, rows: Array, direction: Array, count: int) ->
     """From `count` starts, shared among the flagged `rows`. Strata see those along the `direction` already."""
     total, starts = jnp.count_nonzero(rows), jnp.arange(count)
     rank = jnp.where(total > count, starts * total // count, starts % jnp.maximum(total, 1))
-    row = jnp.minimum(jnp.searchsorted(jnp.cumsum(rows.astype(rank.dtype)), rank, side="right"), len(rows) - 1).astype(
-        starts.dtype
-    )
+    row = jnp.searchsorted(jnp.cumsum(rows.astype(rank.dtype)), rank, side="right")
+    row = jnp.minimum(row, len(rows) - 1).astype(starts.dtype)
     noise = pilot_normals(PILOT_KEY, 400, len(direction), count)
 
     def on_line(unit: Array, place: Array) -> Array:

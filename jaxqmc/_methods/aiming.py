@@ -28,7 +28,8 @@ from jaxqmc._paths.block import Paths
 from jaxqmc._products.pricer import PathPricer
 
 # The numbers of paths are primes, since their axis is recognised by its length.
-_PILOT_PATHS, _FEW_STARTS, _STARTS = 503, 67, 2053
+_PILOT_PATHS, _FEW_STARTS, _STARTS = 503, 67, (2053, 509, 131)
+_MOST_NUMBERS = 2**22  # in the normals of all starts
 _LEAST_RETURN = -10.0
 # The other paths keep the first share, or the second if most of the value is at the design points.
 _KEPT = 0.5, 0.125
@@ -73,11 +74,12 @@ def rough_designs(found: Survey, pricer: PathPricer) -> Designs:
 def designs(scheme: Scheme, pricer: PathPricer, rows: Array, direction: Array) -> Designs:
     """Those of the model itself."""
     payoff = DiscountedPayoff(scheme.simulation(), pricer)
+    count = next((count for count in _STARTS if count * payoff.dimension <= _MOST_NUMBERS), _STARTS[-1])
 
     def margins(normals: Array) -> tuple[Array, Array]:
-        return margins_of(pricer.value, payoff.paths(Draws.of(normals)), _STARTS)
+        return margins_of(pricer.value, payoff.paths(Draws.of(normals)), count)
 
-    return find_designs(margins, rows, jnp.pad(direction, (0, payoff.dimension - len(direction))), _STARTS)
+    return find_designs(margins, rows, jnp.pad(direction, (0, payoff.dimension - len(direction))), count)
 
 
 @set_up_jit

@@ -11,14 +11,14 @@ POINTS = 2**13
 _CELLS = 64  # that are searched at once, each on the same number of points
 # These shares of the variance count as a jump, and as a peak over a half-width of this many years.
 _LEAST_JUMP, _LEAST_PEAK, _HALF_WIDTH = 0.01, 0.1, 1 / 128
-_MOST_TIMES = 512
+_MOST_TIMES, _LEAST_VARIANCE = 512, 1e-4
 
 
 def sudden_changes(variances: Callable[[np.ndarray], np.ndarray], horizon: float) -> list[float]:
     """The time just after each jump, and close times across each narrow peak."""
     times = np.linspace(horizon / POINTS, horizon, POINTS)
     values = np.nan_to_num(variances(times), posinf=0)
-    scale = np.median(values, axis=0) + np.finfo(values.dtype).tiny
+    scale = np.maximum(np.median(values, axis=0), _LEAST_VARIANCE)
     changes = np.diff(values, axis=0) / scale
     sizes = abs(changes).max(axis=1)
     beside = np.pad(sizes, 1, mode="edge")
