@@ -40,7 +40,7 @@ from jaxqmc._integration.search import Jump, Lines, find_jump
 
 # A line stands for several paths if each of its points is a simulation: one for every so many normals. It then has more
 # strata, which cost far less than a search and remove more noise than new lines would.
-_NORMALS_PER_PATH = 16
+_NORMALS_PER_PATH, _LONG_PATH = 16, 512
 _STRATA = {0.5: 2, 1: 2, 2: 3, 4: 4, 8: 5}
 _FEWEST_LINES = 256
 _PILOT_BLOCK, _PILOT_BLOCKS, _PROBES = 64, 24, 4
@@ -71,7 +71,8 @@ class JumpTerms(Node):
         if not (groups := boundaries.groups):
             return None
         directions = crossing_directions(boundaries, plain, key)
-        paths_per_line = power_of_two_below(np.clip(plain._line_steps / _NORMALS_PER_PATH, 1, max(_STRATA)))
+        most = max(_STRATA) if plain._line_steps >= _LONG_PATH else max(_STRATA) / 2
+        paths_per_line = power_of_two_below(np.clip(plain._line_steps / _NORMALS_PER_PATH, 1, most))
         untried = Trials.none(groups)
 
         def learn(index: Array, pilot: _Pilot) -> _Pilot:

@@ -53,7 +53,7 @@ class Plan(NamedTuple):
         name = name_of(method)
         rules = finite_leaves("product", product) + finite_leaves("model", model)
         valid = holds(rules + product._rules() + model._rules())
-        product, model = _as_floats((product, model))
+        product, model = _as_floats((product._reduced() if name == "auto" else product, model))
         extensions = extensions_of(product)
         for extension in extensions:
             product = extension.adapt(product, merged([*as_times("dates", model.dates), *term_knots(model._curves())]))

@@ -210,6 +210,7 @@ def assemble(fit: Fit, scheme: Scheme, pricer: PathPricer, now: Real | None) -> 
     pricer = pricer.under(scheme) if isinstance(pricer, HedgedBarrier) else pricer
     integrand, notional = fit.integrand(simulation, pricer), pricer.notional(simulation.spot)
     stake = (simulation.spot.max() if notional is None else notional) * float(integrand._smoothness <= KINK)
+    stake = stake if (most := pricer.most_paid()) is None else jnp.minimum(stake, most)
     if scheme.stepping:
         return integrand, Terms(notional), stake
     deviations = simulation.deviations()

@@ -18,12 +18,14 @@ from jaxqmc._core.checks import (
 from jaxqmc._core.pytree import derived, static
 from jaxqmc._core.types import Real, RealLike, Times
 from jaxqmc._paths.grid import latest, merged
-from jaxqmc._products.base import BuiltIn, Level, Market, Product, Terminal
+from jaxqmc._products.base import BuiltIn, Level, Market, Product, Terminal, sign_of
 from jaxqmc._products.basket import Basket, ExtremeSpot
 from jaxqmc._products.basket_barrier import BasketBarrierPricer
+from jaxqmc._products.cash import Cash
 from jaxqmc._products.continuous_barrier import ContinuousBarrierPricer
 from jaxqmc._products.custom import is_fitted, pricer_of
 from jaxqmc._products.discrete_barrier import BarrierPricer
+from jaxqmc._products.european import European
 from jaxqmc._products.portfolio import Portfolio
 from jaxqmc._products.pricer import PathPricer
 
@@ -167,6 +169,22 @@ class Barrier(BuiltIn):
     def _dates(self, exact_bridge: bool) -> Times:
         own = () if self.continuous and exact_bridge else self.times
         return [*own, *(self.window or ()), *self.underlying._dates(exact_bridge)]
+
+    def _reduced(self) -> Product:
+        """An option that pays only beyond a level which is watched at maturity has always hit it."""
+        option, watched = self.underlying, (self.window or [self.maturity]) if self.continuous else self.times
+        if type(self) is not Barrier or type(option) is not European or self.on is not None or is_traced(self):
+            return self
+        sign = sign_of(option.kind)
+        level = self.upper if sign > 0 else self.lower
+        if (
+            level is None
+            or self.rebate != 0
+            or sign * (option.strike - level) < 0
+            or latest(watched[-1]) < self.maturity
+        ):
+            return self
+        return option if self.knock == "in" else Cash(0.0, self.maturity)
 
     def _levels(self) -> list[Level]:
         today = bool(((self.window or [0.0]) if self.continuous else self.times)[0] <= latest(0))

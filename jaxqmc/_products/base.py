@@ -178,6 +178,10 @@ class Product(Node):
         """The times that the grid must hold. With an `exact_bridge`, continuous monitoring needs none."""
         return [*self.fixings, *(() if self.payments is None else self.payments)]
 
+    def _reduced(self) -> "Product":
+        """A simpler product with the same cash flows, if its terms show one."""
+        return self
+
     def _fixed_dates(self) -> Times:
         """Those of its dates that the contract names. Any others stand for all times, and close up as time passes."""
         return self._dates(exact_bridge=True)

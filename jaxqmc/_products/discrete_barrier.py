@@ -115,17 +115,16 @@ class BarrierPricer(LinePricer):
         inner, size = self.underlying.notional(spot), self.basket.size(spot)
         rebate = 0 if self.rebate is None else jnp.abs(self.rebate)
         size = (size if inner is None else jnp.where(inner == 0, size, inner)) + rebate
-        return size if self.knocks_in else jnp.where(self.hit_today(spot) | self._cannot_pay(), 0, size)
+        return size if self.knocks_in else jnp.where(self.hit_today(spot), 0, size)
 
-    def _cannot_pay(self) -> Array | bool:
-        """Whether an option is in the money at maturity only beyond a level that knocks it out then."""
+    def most_paid(self) -> Real | None:
         option = self.underlying
-        if not (isinstance(option, OptionPricer) and isinstance(option.quantity, FinalValue)):
-            return False
+        if self.knocks_in or not (isinstance(option, OptionPricer) and isinstance(option.quantity, FinalValue)):
+            return None
         level = self.upper if option.sign > 0 else self.lower
         if level is None or self.rebate is not None or isinstance(self.basket, ExtremeSpot):
-            return False
-        return jnp.logical_and(self.watched[-1], option.sign * (option.strike - level) >= 0)
+            return None
+        return jnp.where(self.watched[-1], abs(option.payoff(jnp.asarray(level - option.strike))), jnp.inf)
 
     def regressors(self, spot: Array, forwards: Array) -> list[Regressor] | None:
         """The hit comes first, as for the paper's Asian barrier option (section 4)."""

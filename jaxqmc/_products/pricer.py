@@ -71,6 +71,10 @@ class PathPricer(Node):
         """The nodes after today on which most of its value hangs, if those are few."""
         return None
 
+    def most_paid(self) -> Real | None:
+        """A bound on what one path can be worth, if the contract shows one."""
+        return None
+
     def notional(self, spot: Array) -> Array | None:
         """The size of the terms in its value, for the rounding error: 0 if nothing is random, None if unknown."""
         return None
