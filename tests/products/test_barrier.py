@@ -66,13 +66,21 @@ def test_gradients_in_the_contract():
         assert_agrees(estimate, expected, resolution=FIRST_ORDER)
 
 
+def test_an_option_that_pays_only_beyond_its_barrier_has_always_hit_it():
+    model, option = jq.BlackScholes(100, 0.05, 0.2), jq.European(120, 1)
+    inward, outward = (jq.price(jq.Barrier(option, knock, TIMES, upper=115), model) for knock in ("in", "out"))
+    assert_agrees(inward, black_scholes(100, 120, 0.05, 0.2, 1), resolution=1e-9)
+    assert outward.value == outward.stderr == 0
+    assert jq.price(jq.Barrier(option, "out", TIMES[:-1], upper=115), model).value > 0.1
+
+
 @pytest.mark.slow
 @given(st.floats(60, 160), st.floats(70, 130), st.floats(1, 60), st.floats(0.05, 0.8), st.booleans())
 @settings(max_examples=20)
 def test_in_plus_out_is_the_underlying(strike, lower, width, volatility, continuous):
     model, option = jq.BlackScholes(100, 0.05, volatility), jq.European(strike, 1, "put")
     inward, outward = (
-        jq.price(jq.Barrier(option, knock, TIMES, lower + width, lower, continuous=continuous), model, paths=1024)
+        jq.price(jq.Barrier(option, knock, TIMES, lower + width, lower, continuous=continuous), model)
         for knock in ("in", "out")
     )
     expected = black_scholes(100, strike, 0.05, volatility, 1, kind="put")
