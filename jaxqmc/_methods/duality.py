@@ -125,7 +125,8 @@ def shortfall(walker: Walker, key: AnyArray) -> Shortfall:
     regret = jnp.where(expected > 0, -1, 1).astype(gains.dtype) * (expected + share * (gains - expected))
     losses = _mean_positive_part(regret, safe_sqrt(share * variances))
     loss = jnp.sum(safe_divide(losses, chances[picks])) * totals[-1] / (_CHECKS * _SURVEYED)
-    loss = jnp.maximum(loss, _LEAST_LOSS * walker.pricer.regressions.error.max())
+    if (error := walker.pricer.regressions.error) is not None:
+        loss = jnp.maximum(loss, _LEAST_LOSS * error.max())
 
     variances = jnp.sum(walker.deviations**2, axis=1)
     elapsed = safe_sqrt(safe_divide(jnp.cumsum(variances) - variances, variances.sum(), 1))

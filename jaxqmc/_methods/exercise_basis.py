@@ -82,7 +82,8 @@ class Basis(NamedTuple):
     gap: Array  # the gap between the leading assets that matters
     level: Scale
     others: Scale
-    leader: Array  # (factors,): 1 for the one that takes the level's place, if any
+    # (factors,): 1 for the one that takes the level's place, if any. A pickle of an earlier release has None.
+    leader: Array | None = None
 
     @classmethod
     def of(cls, tracker: Tracker, now: Situation, ahead: Array, crossing: Array, values: Array) -> Self:
@@ -110,7 +111,7 @@ class Basis(NamedTuple):
 
     def __call__(self, tracker: Tracker, now: Situation) -> Array:
         """The functions on a block: ``(functions, paths)``."""
-        now = _led_by(self.leader, now) if tracker.weights is None else now
+        now = _led_by(self.leader, now) if tracker.weights is None and self.leader is not None else now
         ranking = _Ranking.of(tracker, now.spots)
         variables, major = _variables(ranking, now, self.gap)
         variables = jnp.clip(self.others(variables), -_FARTHEST, _FARTHEST)

@@ -26,7 +26,8 @@ class Regression(NamedTuple):
     holding: Array  # (schedules, functions): the value of holding on, as for `margins_of`
     hedge: Array  # (increments, functions): how much of each martingale increment that value has
     band: Array  # a difference between stopping and holding on that counts as small
-    error: Array  # the standard error of the mean value of holding on
+    # The standard error of the mean value of holding on. A pickle of an earlier release has None.
+    error: Array | None = None
 
 
 class ExercisePolicy(Policy):

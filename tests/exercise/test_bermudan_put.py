@@ -76,6 +76,16 @@ def test_one_date_is_the_european():
 
 
 @pytest.mark.slow
+def test_a_policy_that_release_184fa8b_pickled_still_prices():
+    """Its regressions and their basis each had one field less, and a pickle rebuilds them from their fields."""
+    policy = jq.exercise_policy(PUT, MODEL)
+    regressions, basis = policy._regressions, policy._regressions.basis
+    old = policy._replace(_regressions=type(regressions)(type(basis)(*basis[:6]), *regressions[1:5]))
+    estimate = jq.price(jq.Bermudan(PUT.underlying, TIMES, policy=old), MODEL, paths=1024)
+    assert estimate.value == jq.price(PUT, MODEL, paths=1024).value and 0 <= estimate.bias < 0.01
+
+
+@pytest.mark.slow
 def test_a_kept_policy():
     policy = pickle.loads(pickle.dumps(jq.exercise_policy(PUT, MODEL)))
     kept = jq.Bermudan(PUT.underlying, TIMES, policy=policy)
