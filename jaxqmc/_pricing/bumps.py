@@ -11,7 +11,7 @@ from jaxqmc._core.derivatives import JUMP, KINK, SMOOTH
 from jaxqmc._core.numerics import safe_divide, safe_sqrt
 from jaxqmc._core.types import AnyArray, Real, RealLike
 from jaxqmc._integration.estimate import summarise
-from jaxqmc._models.scheme import Scheme, is_lognormal
+from jaxqmc._models.scheme import Scheme, is_local, is_lognormal
 from jaxqmc._products.base import Level
 from jaxqmc._products.basket import Basket
 
@@ -89,7 +89,8 @@ def choose_bumps(
         central,
         deviation,
         deviations * jnp.ones_like(spot),
-        0.05 if lognormal else 1.0,
+        # Where gamma has a kink, as under a local volatility, the quintic errs by half its correction.
+        0.05 if lognormal else 0.5 if is_local(scheme.model) else 1.0,
     )
 
 

@@ -131,7 +131,7 @@ def test_greeks_hold_the_quotes_fixed_by_strike():
         (greeks.rho, expected("rate")),
         (greeks.theta, -expected("maturity")),
     ]:
-        assert_agrees(estimate, truth, float(estimate.bias), resolution=0.08 if estimate is greeks.gamma else 0.05)
+        assert_agrees(estimate, truth, float(estimate.bias), resolution=0.05)
 
 
 @slow
