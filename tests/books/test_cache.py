@@ -1,5 +1,6 @@
 """The command's compilation cache."""
 
+import json
 import os
 import subprocess
 import sys
@@ -9,7 +10,7 @@ from pathlib import Path
 import jax
 import platformdirs
 import pytest
-from oracles import ROOT
+from oracles import ROOT, run_python
 from platformdirs import macos, unix, windows
 from samples import GOOD, HEADER, QUICK
 
@@ -97,6 +98,26 @@ def test_a_real_process_reads_a_pipe_in_float32_and_fills_and_heals_its_cache(tm
     assert damaged and price() == table and all(entry.stat().st_size > 100 for entry in damaged)
     healed = entries()
     assert price() == table and entries() == healed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flags", [[], ["--greeks"]])
+def test_a_second_run_gives_the_same_results_from_the_cache(tmp_path, flags):
+    (tmp_path / "asian.csv").write_text(
+        "product,kind,strike,maturity,steps,spot,rate,volatility\nAsian,call,100,1,99,100,0.04,0.2"
+    )
+    book = tmp_path / "asian.csv" if flags else ROOT / "docs/examples/paper.json"
+    code = f"""
+        from jaxqmc._cli.main import main
+        assert main(["price", {str(book)!r}, "--format", "json", "--paths", "64", *{flags}]) == 0
+    """
+
+    def run():
+        output = run_python(code, XDG_CACHE_HOME=str(tmp_path), JAX_ENABLE_COMPILATION_CACHE="1")
+        return json.loads(output), set((tmp_path / "jaxqmc").glob("*-cache"))
+
+    first = run()
+    assert first[0]["results"] and first[1] and run() == first
 
 
 def test_a_run_prunes_its_own_folder_by_last_use(tmp_path, monkeypatch, request):

@@ -167,10 +167,7 @@ def test_a_result_file_keeps_its_keys_and_prices(release, name, tmp_path):
         assert_contains(row, {key: old[key] for key in same & old.keys()})
         for column in old.keys() & {"price", "delta", "gamma", "vega", "rho", "theta"}:
             error = "stderr" if column == "price" else f"{column}_stderr"
-            recorded = {
-                "value": old[column],
-                "stderr": old[error] + np.asarray(old.get(error.replace("stderr", "bias"), 0)) / 2,
-            }
+            recorded = {"value": old[column], "stderr": old[error]}
             assert_same_number((name, old["id"], column), row[column], row[error], recorded, GROWTH_IN_A_FILE)
 
 
