@@ -28,7 +28,7 @@ _NEAREST, _FARTHEST = 3.0, 9.0
 _ALIKE = 0.95
 
 
-def margins_of(function: Callable[[PyTree], Array], block: PyTree, count: int) -> tuple[Array, Array]:
+def condition_margins(function: Callable[[PyTree], Array], block: PyTree, count: int) -> tuple[Array, Array]:
     """The function on a block of `count` paths, and the margins of its jumps and kinks."""
     values, conditions = with_conditions(function, block, order=KINK)
     margins = [condition.margin for condition in conditions if count in condition.margin.shape]

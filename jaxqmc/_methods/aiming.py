@@ -18,7 +18,7 @@ from jaxqmc._core.powers import power_of_two_below
 from jaxqmc._integration.boundaries import PILOT_KEY, pilot_normals
 from jaxqmc._integration.importance import Mixture, Shifted, as_normals
 from jaxqmc._integration.integrand import Draws, Integrand, Wrapped
-from jaxqmc._integration.rare_conditions import Designs, find_designs, margins_of, uncrossed
+from jaxqmc._integration.rare_conditions import Designs, condition_margins, find_designs, uncrossed
 from jaxqmc._methods.auto import AutoFit
 from jaxqmc._methods.base import DiscountedPayoff, Fit
 from jaxqmc._methods.rotated import Rotated
@@ -49,7 +49,7 @@ def survey(scheme: Scheme, pricer: PathPricer, direction: Array) -> Survey:
     payoff = DiscountedPayoff(scheme.simulation(), pricer)
     normals = pilot_normals(PILOT_KEY, 401, payoff.dimension, _PILOT_PATHS)
     paths = payoff.paths(Draws.of(normals))
-    rows = uncrossed(margins_of(pricer.value, paths, _PILOT_PATHS)[1])
+    rows = uncrossed(condition_margins(pricer.value, paths, _PILOT_PATHS)[1])
     return Survey(paths, rows, contract("n,np->p", direction, normals[: len(direction)]))
 
 
@@ -65,7 +65,7 @@ def rough_designs(found: Survey, pricer: PathPricer) -> Designs:
             mean = x.mean(axis=-1, keepdims=True)
             return mean + contract("...p,pq->...q", x - mean, weights) * _PILOT_PATHS**-0.5
 
-        return margins_of(pricer.value, jax.tree.map(mixed, pilot), _FEW_STARTS)
+        return condition_margins(pricer.value, jax.tree.map(mixed, pilot), _FEW_STARTS)
 
     return find_designs(margins, found.rows, unit_vector(found.along - found.along.mean()), _FEW_STARTS)
 
@@ -77,7 +77,7 @@ def designs(scheme: Scheme, pricer: PathPricer, rows: Array, direction: Array) -
     count = next((count for count in _STARTS if count * payoff.dimension <= _MOST_NUMBERS), _STARTS[-1])
 
     def margins(normals: Array) -> tuple[Array, Array]:
-        return margins_of(pricer.value, payoff.paths(Draws.of(normals)), count)
+        return condition_margins(pricer.value, payoff.paths(Draws.of(normals)), count)
 
     return find_designs(margins, rows, jnp.pad(direction, (0, payoff.dimension - len(direction))), count)
 

@@ -88,9 +88,8 @@ class ContinuousBarrierPricer(BarrierPricer):
         hits, nodes, during = previous(alive, 1) - alive, np.arange(len(alive)), self._watched_steps
         gain = self._interest_before_node(alive, paths)
         amounts = self.rebate if self.extras is None else self.rebate + self.extras[:, :1]
-        if (
-            self.extras is not None and len(self.levels) > 1
-        ):  # Steps are short, so the nearer level is the one that is hit.
+        if self.extras is not None and len(self.levels) > 1:
+            # Steps are short, so the nearer level is the one that is hit.
             upper, lower = (self.basket.gaps(paths, level) for _, level in self.levels)
             amounts = jnp.where(upper + lower < 0, amounts, self.rebate + self.extras[:, 1:])
         return [
