@@ -23,7 +23,7 @@ class Draws(NamedTuple):
 
     normal: Callable[[int, int], Array]
     uniform: Callable[[int, int], Array]
-    rough: Callable[[int, int], Array] | None = None  # the same normals in single precision, if that is quicker
+    single: Callable[[int, int], Array] | None = None  # the same normals in single precision, if that is quicker
 
     @classmethod
     def of(cls, normals: Array) -> Self:

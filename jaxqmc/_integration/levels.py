@@ -46,14 +46,13 @@ class Levels(NamedTuple):
     order: float  # that is expected
     extrapolates: bool  # whether the value comes from the first two, which needs order 1
     proven: bool  # whether that order is known to hold, so that extrapolation leaves only higher ones
-    thinning: int = 1  # they take one in so many of the value's points
-    fewest: int = 1  # of those that they take, if it has so many
+    fewest: int = 1  # of the value's points that they take, if it has so many
 
     def paths(self, paths: int) -> int:
         """How many of the value's points they take. A bias is a fraction of their differences, as is its noise."""
         block = power_of_two_below(self.integrands[0]._least_block)
         fewest = min(paths, max(self.fewest, _FEWEST_PATHS if block == 1 else block))
-        return max(paths // self.thinning, fewest)
+        return max(paths // (1 if self.extrapolates else 4 if self.order == 1 else 8), fewest)
 
     def means(
         self,

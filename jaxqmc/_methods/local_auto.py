@@ -6,7 +6,7 @@ costs accuracy, and never changes the mean.
 """
 
 import functools
-from typing import ClassVar, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +30,7 @@ from jaxqmc._models.simulation import Simulation
 from jaxqmc._paths.block import Paths
 from jaxqmc._products.pricer import PathPricer, on_line
 
-_COMPONENTS, _MOST_STEPS = 32, 384
+_COMPONENTS, _MOST_STEPS = 16, 384
 # The weight of the whole path, beside that of the main dates; and of the assets' moves against each other.
 _PATH_SHARE, _RELATIVE_MOVE = 0.05, 1.4
 # The lognormal payoff is surveyed on this many lines, at these values of the first coordinate.
@@ -179,8 +179,6 @@ class Tilted(Rotated):
     level: Array
     blurs: bool = static(default=False)  # whether this is the blurred payoff, which takes one more coordinate
 
-    _rough: ClassVar[bool] = True
-
     @property
     def dimension(self) -> int:
         return self._path_dimension + self.blurs
@@ -202,6 +200,7 @@ class Tilted(Rotated):
         if not self.blurs:
             return self.level + weight * (self.payoff.pricer.value(self._paths(draws, x)) - self.level)
         leading, rest, conditioning, _ = self._deal(draws)
-        normals = self._across(self.direction[:, None], leading, rest) + self.direction[:, None] * x[None]
+        direction = self.direction[:, None]
+        normals = self._across(direction, leading, rest).astype(x.dtype) + direction * x[None]
         draw = draws.normal(self._path_dimension, self.dimension)[0]
         return self.level + weight * (self.blur.mean(self.payoff, normals, conditioning, draw) - self.level)

@@ -1,7 +1,5 @@
 """The integrands of the default method."""
 
-from typing import ClassVar
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,9 +37,6 @@ class Rotated(Integrand):
     payoff: DiscountedPayoff
     components: Array  # (size, count), orthonormal or zero
     direction: Array  # (size,), of length 1 or 0
-
-    # Whether all but the direction may be in single precision, which is faster, since the sampling error is large.
-    _rough: ClassVar[bool] = False
 
     @staticmethod
     def along(payoff: DiscountedPayoff, components: Array, direction: Array) -> "Rotated":
@@ -90,13 +85,14 @@ class Rotated(Integrand):
         places = np.argsort(np.argsort(np.concatenate(ranks), kind="stable"))
         first = draws.normal(0, len(places))
         leading, conditioning, bridge = (first[rows] for rows in np.split(places, np.cumsum(self._groups)[:-1]))
-        if isinstance(simulation := self.payoff.simulation, GaussianSimulation):
+        simulation = self.payoff.simulation
+        minor = draws.single if simulation.single_precision and draws.single else draws.normal
+        if isinstance(simulation, GaussianSimulation):
             conditioning, stop = simulation.increments.reorder(conditioning), self._path_dimension
         else:  # Those of dates inside the steps matter least.
             stop = self._path_dimension - simulation.conditioning
-            conditioning = (draws.rough or draws.normal)(stop, self._path_dimension)
-        rest = (draws.rough if self._rough and draws.rough else draws.normal)(len(places), stop)
-        return leading, rest, conditioning, bridge
+            conditioning = minor(stop, self._path_dimension)
+        return leading, minor(len(places), stop), conditioning, bridge
 
     def _given(self, conditioning: Array) -> tuple[Moments | None, Array]:
         """The law of the steps, if they are Gaussian, and the direction given that: more variance counts for more."""
@@ -108,14 +104,14 @@ class Rotated(Integrand):
         return moments, lax.stop_gradient(unit_vector(self.direction[:, None] * stretch, 0))
 
     def _across(self, direction: Array, leading: Array, rest: Array) -> Array:
-        """The part ``(size, paths)`` of a standard normal vector that is orthogonal to the direction."""
+        """The part ``(size, paths)`` of a standard normal vector orthogonal to the direction, as precise as `rest`."""
         # Without a direction, the first component keeps its own normal.
         free = ~jnp.any(direction != 0, axis=0, keepdims=True)
         leading = jnp.where((jnp.arange(len(leading)) > 0)[:, None] | free, leading, 0)
         components, leading = self.components.astype(rest.dtype), leading.astype(rest.dtype)
         if len(rest):
             leading -= contract("kn,np->kp", lax.optimization_barrier(components.T), rest)
-        normals = (contract("nk,kp->np", components, leading) + (rest if len(rest) else 0)).astype(direction.dtype)
+        normals = contract("nk,kp->np", components, leading) + (rest if len(rest) else 0)
         simulation = self.payoff.simulation
         varies = isinstance(simulation, GaussianSimulation) and simulation.conditioning
         return _reflected(normals, self.components[:, :1], direction) if varies else normals
@@ -133,7 +129,8 @@ class Rotated(Integrand):
         """The paths at x along the direction, in place of the first coordinate. One point may serve for every x."""
         leading, rest, conditioning, bridge = self._deal(draws)
         moments, direction = self._given(conditioning)
-        normals, simulation = self._across(direction, leading, rest) + direction * x[None], self.payoff.simulation
+        normals, simulation = self._across(direction, leading, rest), self.payoff.simulation
+        normals += direction.astype(normals.dtype) * x.astype(normals.dtype)[None]
         if moments is not None and isinstance(simulation, GaussianSimulation):
             return simulation.paths_given(moments, normals)._replace(bridge_normals=bridge)
         return simulation.paths(normals, conditioning)._replace(bridge_normals=bridge)

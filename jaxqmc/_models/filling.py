@@ -9,15 +9,16 @@ Every step has the same number of nodes, so that all this works on whole arrays.
 """
 
 from collections.abc import Callable
-from typing import Self
+from typing import ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxqmc._core.derivatives import constant
 from jaxqmc._core.numerics import contract, safe_divide, safe_sqrt
-from jaxqmc._core.types import PyTree
+from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._models.base import Model
 from jaxqmc._models.coarsening import Groups
 from jaxqmc._models.local_scheme import Move
@@ -30,10 +31,33 @@ from jaxqmc._paths.block import Paths
 _FEW_ASSETS = 6
 
 
-def group_spans(times: Array, groups: Groups) -> tuple[Array, Array]:
-    """For each step, when its group starts and how long that lasts. `times` is the grid."""
-    ends = _with_today_passed(times)[:: (len(times) - 1) // len(groups.first)]
-    return ends[groups.first], ends[groups.last + 1] - ends[groups.first]
+class FilledLevel(NamedTuple):
+    """The steps in groups, with the table that each reads. A group needs only one, so two levels can share a set."""
+
+    groups: Groups
+    table: AnyArray  # (steps,)
+    tabulated: AnyArray  # (2, steps): the first and the last step of the group that each table is for
+
+    @classmethod
+    def doubling(cls, lengths: np.ndarray, stops: np.ndarray) -> list[Self]:
+        """As `Groups.doubling`. The second step of a four starts no pair, so its table is free to be the four's."""
+        ones, twos, fours = Groups.doubling(lengths, stops)
+        steps, pairs, quads = (
+            np.stack([groups.first, np.searchsorted(groups.first, groups.first, side="right") - 1]).astype(np.int32)
+            for groups in (ones, twos, fours)
+        )
+        shared = np.where(pairs[0] == steps[0], pairs, quads)
+        return [
+            cls(ones, steps[0], steps),
+            cls(twos, pairs[0], shared),
+            cls(fours, np.minimum(quads[0] + 1, quads[1]), shared),
+        ]
+
+    def spans(self, times: Array) -> tuple[Array, Array]:
+        """For each table, when its group starts and how long that lasts. `times` is the grid."""
+        first, last = self.tabulated
+        ends = _with_today_passed(times)[:: (len(times) - 1) // len(first)]
+        return ends[first], ends[last + 1] - ends[first]
 
 
 def _with_today_passed(times: Array) -> Array:
@@ -53,9 +77,12 @@ class FilledSimulation(Simulation):
     passed: Array  # (steps, nodes of one): the share of its step that has passed at each
     bridges: Array  # (steps, nodes of one, those less 1): from normals to the bridge, on the group's scale
 
+    single_precision: ClassVar[bool] = True  # since only a payoff that jumps has its dates filled in
+
     @classmethod
-    def of(cls, model: Model, times: Array, layout: SteppingLayout, groups: Groups, tables: PyTree) -> Self:
-        (starts, spans), times, count = group_spans(times, groups), _with_today_passed(times), len(groups.first)
+    def of(cls, model: Model, times: Array, layout: SteppingLayout, level: FilledLevel, tables: PyTree) -> Self:
+        starts, spans, tables = jax.tree.map(lambda x: x[level.table], (*level.spans(times), tables))
+        groups, times, count = level.groups, _with_today_passed(times), len(starts)
         spot, carry, discounts = rates(model, times)
         totals = groups.gathered(carry.reshape(count, -1, len(spot)).sum(axis=1)[:, :, None])[groups.first, :, 0]
         keeps = layout.moves & (groups.last == np.arange(count, dtype=np.int32))
@@ -92,7 +119,10 @@ class FilledSimulation(Simulation):
         return by_node.reshape(self.carry.shape)
 
     def paths(self, normals: Array, conditioning: Array) -> Paths:
-        """The paths may be a multiple of the columns of `conditioning`, which then repeat."""
+        """The paths may be a multiple of the columns of `conditioning`, which then repeat.
+
+        If the normals are in single precision, so are the random moves. The spots that those add up to are not.
+        """
         return self._filled(normals, self._noise(conditioning))
 
     def along(self, conditioning: Array, slope: Array) -> Callable[[Array, Array], Paths]:
@@ -111,14 +141,15 @@ class FilledSimulation(Simulation):
                 "kab,kbp->kap", jnp.tile(factor, (count * (nodes - 1), 1, 1)), normals.reshape(-1, assets, paths)
             )
         noise = contract("kij,kjp->kip", bridges, normals.reshape(count, bridges.shape[-1], -1))
-        return noise.reshape(count, nodes, assets, paths).astype(self.bridges.dtype)
+        return noise.reshape(count, nodes, assets, paths)
 
     def _filled(self, normals: Array, noise: Array) -> Paths:
-        groups, steps = self.groups, self.steps
+        steps, dtype = self.steps, normals.dtype
+        groups = self.groups._replace(share=self.groups.share.astype(dtype))
         moves = steps.shocks(jnp.sqrt(groups.share) * normals.reshape(len(groups.first), len(self.spot), -1))
         # XLA would work an array out again for each node, but it never repeats a division. This one is by 1.
         one, columns = constant(self.passed[0, -1]), noise.shape[-1]
-        earlier = groups.earlier(moves) / one
+        earlier = groups.earlier(moves) / one.astype(dtype)
         states, _, move = steps.walk(earlier + moves)
         assert move is not None
         spots = jnp.asarray(states.spot)[1:].reshape(moves.shape)
@@ -128,12 +159,12 @@ class FilledSimulation(Simulation):
             row.reshape(len(row), 1, len(self.spot), -1, columns)
             for row in (logs[:-1], logs[1:], move.slope, move.curvature, earlier, moves)
         )
-        passed, share = self.passed[:, :, None, None, None], groups.share[:, None, None]
-        elapsed = groups.earlier(groups.share)[:, None, None] + share * passed
-        w = earlier + passed * moves + noise[:, :, :, None]
-        drift = elapsed * steps.carry[:, None, :, None, None] - Move(slope, curvature).log_mean(elapsed)
-        ends = ~groups.follows[0][:, None, None] & (passed == 1)
-        returns = jnp.where(ends, after, start + drift + w * (slope + curvature * w))
+        passed, share = self.passed[:, :, None, None, None], self.groups.share
+        elapsed = groups.earlier(share)[:, None, None] + share[:, None, None] * passed
+        w = earlier + passed.astype(dtype) * moves + noise[:, :, :, None].astype(dtype)
+        random = w * (slope + curvature * w) - Move(slope, curvature).log_mean(elapsed.astype(dtype))
+        inside = start + elapsed * steps.carry[:, None, :, None, None] + random.astype(start.dtype)
+        returns = jnp.where(~groups.follows[0][:, None, None] & (passed == 1), after, inside)
         discounts = spoiled(self.discounts[:, None], spots[-1])
         return Paths(self.spot, returns.reshape(*self.carry.shape, -1), discounts, correlation=steps.correlation)
 

@@ -64,14 +64,17 @@ class Move(NamedTuple):
         return cls(deviation * (1 + gain - 1.5 * curvature), curvature)
 
     def apply(self, spot: Array, normal: Array, carry: Array) -> tuple[Array, "Move"]:
-        """The spot after the step, and the move of the whole log-spot that matches this one to second order."""
-        slope, curvature, floor = self
-        rest = 1 - 2 * curvature
-        growth = jnp.sqrt(rest) * exp(carry + normal * (slope + curvature * normal) - 0.5 * slope**2 / rest)
+        """The spot after the step, and the move of the whole log-spot that matches this one to second order.
+
+        The move has the precision of the `normal`. So rounding errs by a share of the move, and not of the spot.
+        """
+        slope, curvature, floor = self.slope.astype(normal.dtype), self.curvature.astype(normal.dtype), self.floor
+        random = normal * (slope + curvature * normal) - 0.5 * slope**2 / (1 - 2 * curvature)
+        growth = jnp.sqrt(1 - 2 * curvature.astype(spot.dtype)) * exp(carry + random.astype(spot.dtype))
         if isinstance(floor, float):
-            return spot * growth, self
+            return spot * growth, Move(slope, curvature)
         free = jnp.maximum(spot - floor, 0)
-        share = free / jnp.maximum(spot, float(np.finfo(spot.dtype).eps))
+        share = free.astype(normal.dtype) / jnp.maximum(spot, float(np.finfo(spot.dtype).eps)).astype(normal.dtype)
         whole = Move(share * slope, share * (curvature + 0.5 * (1 - share) * slope**2))
         return free * growth + (spot - free) * jnp.exp(carry), whole
 

@@ -22,8 +22,9 @@ class TableSlice(Slice):
 
     def move(self, spot: Array, step: Step) -> Move:
         free = spot if self.floor is None else jnp.maximum(spot - self.floor, 0)
-        cell, share = find(free / self.risky, self.width)
-        rows = jax.vmap(lambda at: lax.dynamic_slice_in_dim(self.table, at, 2, allow_negative_indices=False))(cell)
+        ratio, width, table = (x.astype(step.normals.dtype) for x in (free / self.risky, self.width, self.table))
+        cell, share = find(ratio, width)
+        rows = jax.vmap(lambda at: lax.dynamic_slice_in_dim(table, at, 2, allow_negative_indices=False))(cell)
         # As a sum, the look-up gets a kernel of its own, and the rest of the step then vectorises.
         weights = jnp.where(np.array([[[True], [False]]]), 1 - share[:, None, None], share[:, None, None])
         slope, curvature = jnp.sum(rows * weights, axis=1).T
@@ -66,6 +67,7 @@ def find(ratio: Array, width: Array) -> tuple[Array, Array]:
     span = abs(ratio - 1) + width * (ratio + 1)
     place = (span + (1 + width) * (ratio - 1)) * ((_NODES - 1) / 2) / span
     # From 256 to 512 a float's first eight bits count the whole numbers. To read them is faster than a conversion.
-    bits = lax.bitcast_convert_type(lax.stop_gradient(place) + 256, np.dtype(f"i{place.dtype.itemsize}"))
+    # Rounding may take the place a little below 0.
+    bits = lax.bitcast_convert_type(abs(lax.stop_gradient(place)) + 256, np.dtype(f"i{place.dtype.itemsize}"))
     cell = jnp.minimum(((bits >> np.finfo(place.dtype).nmant - 8) & 255).astype(np.int32), _NODES - 2)
     return cell, place - cell.astype(place.dtype)

@@ -13,9 +13,9 @@ from jaxqmc._core.numerics import float_type
 from jaxqmc._core.subclassing import overrides
 from jaxqmc._core.types import AnyArray, PyTree, Real
 from jaxqmc._models.base import Model
-from jaxqmc._models.coarsening import Groups, Level
+from jaxqmc._models.coarsening import Level
 from jaxqmc._models.dynamics import Dynamics, as_tabulated, traced
-from jaxqmc._models.filling import FilledSimulation, group_spans
+from jaxqmc._models.filling import FilledLevel, FilledSimulation
 from jaxqmc._models.gaussian import GaussianModel, GaussianSimulation
 from jaxqmc._models.simulation import Simulation
 from jaxqmc._models.stepping import NO_LENGTH, SteppingLayout, SteppingSimulation
@@ -52,7 +52,7 @@ class Scheme(NamedTuple):
     model: Model
     times: AnyArray  # (steps + 1,)
     layout: PyTree
-    level: Level | Groups | None = None  # longer steps to take in place of the layout's; groups if it is `filled`
+    level: Level | FilledLevel | None = None  # longer steps to take in place of the layout's
     anchor: Real | None = None  # the nodes before this time are no dates, and close up as time passes
     tables: PyTree = None  # those of a `TabulatedModel` for all the above, if they are at hand already
 
@@ -83,7 +83,7 @@ class Scheme(NamedTuple):
     def simulation(self) -> Simulation:
         times = jnp.asarray(self.times, float_type())
         if self.filled:
-            return FilledSimulation.of(self.model, times, self.layout, self._groups, self.tables)
+            return FilledSimulation.of(self.model, times, self.layout, self._filled_level, self.tables)
         if isinstance(self.level, Level):
             return self.level.simulation(self.model, times, self._passed(self.level.times, times[0]), self.tables)
         if isinstance(self.model, GaussianModel) and not self.stepping:
@@ -91,9 +91,9 @@ class Scheme(NamedTuple):
         return SteppingSimulation.of(self.model, times, self.layout, self.tables)
 
     @property
-    def _groups(self) -> Groups:
-        count = len(self.layout.moves)
-        return self.level if isinstance(self.level, Groups) else Groups.of(np.arange(count), np.ones(count))
+    def _filled_level(self) -> FilledLevel:
+        ones = np.ones(len(self.layout.moves))
+        return self.level if isinstance(self.level, FilledLevel) else FilledLevel.doubling(ones, ones > 0)[0]
 
     def tabulated(self, now: Real | None = None) -> Self:
         """The scheme with its tables, as seen from the time `now`.
@@ -145,7 +145,7 @@ def _sub_steps(scheme: Scheme, now: Real | None) -> tuple[Array, Array, Array]:
     scheme = scheme if now is None else scheme.seen_from(now)
     times, layout = jnp.asarray(scheme.times, float_type()), scheme.layout
     if scheme.filled:
-        starts, spans = group_spans(times, scheme._groups)
+        starts, spans = scheme._filled_level.spans(times)
         return starts, jnp.where(layout.moves, spans, NO_LENGTH), starts[0]
     if isinstance(scheme.level, Level):
         times, layout = scheme._passed(scheme.level.times, times[0]), scheme.level.layout

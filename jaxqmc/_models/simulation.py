@@ -1,6 +1,7 @@
 """A model on one time grid: the map from normals to paths."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,6 +20,9 @@ class Simulation(Node):
     spot: Array  # (assets,)
     carry: Array  # (steps, assets): the rate less the dividend, over each step
     discounts: Array  # (steps + 1,)
+
+    # Whether the normals may be in single precision. That is faster, and serves where the sampling error is large.
+    single_precision: ClassVar[bool] = False
 
     @property
     def size(self) -> int:

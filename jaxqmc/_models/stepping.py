@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqmc._core.derivatives import JUMP
-from jaxqmc._core.numerics import contract, safe_divide, safe_sqrt
+from jaxqmc._core.numerics import contract, float_type, safe_divide, safe_sqrt
 from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._models.base import Model
 from jaxqmc._models.correlation import correlation_factor
@@ -138,7 +138,7 @@ class SteppingSimulation(Simulation):
         normals = normals.reshape(len(self.carry), self.model.normals_per_step, -1)
         if self.tables is None or self.factor is None:
             return normals
-        return contract("kab,kbp->kap", jnp.tile(self.factor, (len(normals), 1, 1)), normals)
+        return contract("kab,kbp->kap", jnp.tile(self.factor.astype(normals.dtype), (len(normals), 1, 1)), normals)
 
     def _steps(self, shocks: Array) -> Step:
         """All sub-steps, along the first axis."""
@@ -148,7 +148,7 @@ class SteppingSimulation(Simulation):
     def _start(self, shocks: Array) -> State:
         # Zeros made from the normals vary over the same devices as they do, which `shard_map` asks of a loop.
         return jax.tree.map(
-            lambda x: x[..., None] + jnp.zeros_like(shocks, shape=(*x.shape, shocks.shape[-1])),
+            lambda x: x[..., None] + jnp.zeros_like(shocks, float_type(), shape=(*x.shape, shocks.shape[-1])),
             self.layout.dynamics.start(self.model),
         )
 

@@ -49,8 +49,6 @@ from jaxqmc._products.base import Product
 
 _FEWEST_TO_HALVE = 2**10
 _LONG_SEARCH = 200  # normals
-# Neither gamma nor the levels take a smaller share of the points. At equal shares the finest level is gamma's value.
-_MOST_THINNING = 8
 
 
 class Greeks(Node):
@@ -161,7 +159,6 @@ class _Runs(NamedTuple):
         integrand, levels = self.problem.sampled(refitted(model, now), now, self.smoothness == BLURRED)
         if levels is None:
             return [self.sampling.means(integrand, 0, paths, report)]
-        levels = levels._replace(thinning=min(levels.thinning, _MOST_THINNING))
         if paths == levels.paths(self.sampling.paths):
             levels = levels._replace(fewest=paths)
         value, of_levels = levels.means(integrand, self.sampling, 0, paths, report, derivatives=True)
@@ -207,7 +204,8 @@ def _greeks(problem: Problem, sampling: Sampling, price: Estimate | None, progre
     slow, accurate = smoothness == JUMP and forward.dimension >= _LONG_SEARCH, smooth and not bends
     gamma_paths = sampling.paths
     if (slow or accurate or smoothness == BLURRED) and sampling.paths >= _FEWEST_TO_HALVE:
-        gamma_paths //= (4 if levels is None else _MOST_THINNING) if slow and model._assets > 2 else 2
+        # With an eighth of the points, as the levels take, the finest level is gamma's value.
+        gamma_paths //= (4 if levels is None else 8) if slow and model._assets > 2 else 2
         if slow and model._assets <= 2 and levels is None and sampling.jumps is not None:
             # Theta is the noisiest. Today's point takes twice the lines, which the bumped ones give up.
             sampling, gamma_paths = sampling._replace(jumps=sampling.jumps.denser()), gamma_paths // 4

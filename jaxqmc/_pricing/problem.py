@@ -25,7 +25,8 @@ from jaxqmc._methods.choice import MethodLike
 from jaxqmc._methods.importance import fit_importance
 from jaxqmc._methods.local_auto import LocalAuto
 from jaxqmc._models.base import Model
-from jaxqmc._models.coarsening import Groups, Level
+from jaxqmc._models.coarsening import Level
+from jaxqmc._models.filling import FilledLevel
 from jaxqmc._models.scheme import Scheme
 from jaxqmc._models.time_steps import TimeSteps, is_built_in
 from jaxqmc._paths.grid import Grid, latest
@@ -47,12 +48,11 @@ _RARE_REACH = 0.2  # a chance five standard deviations out changes e-fold over a
 class Stepping(NamedTuple):
     """The levels on which the bias of the time steps is measured."""
 
-    own: Level | Groups  # the scheme's own steps, in the shape of the others
-    levels: Sequence[Level | Groups]
+    own: Level | FilledLevel  # the scheme's own steps, in the shape of the others
+    levels: Sequence[Level | FilledLevel]
     order: float
     extrapolates: bool
     proven: bool  # whether the order is known to hold
-    thinning: int  # as in `Levels`
 
     @classmethod
     def of(cls, model: Model, steps: TimeSteps, scheme: Scheme, auto: bool) -> Self:
@@ -60,16 +60,15 @@ class Stepping(NamedTuple):
             times = scheme.brownian_times()
             # A date inside a step across a break would see the wrong variance, which the fine steps never do.
             broken = np.diff(np.searchsorted(np.sort(model._breaks()), latest(times))) > 0
-            groups = Groups.doubling(np.diff(times), broken | (steps.events >= 0))
-            return cls(groups[0], groups, steps.order, False, True, 8)
+            filled = FilledLevel.doubling(np.diff(times), broken | (steps.events >= 0))
+            return cls(filled[0], filled, steps.order, False, True)
         own, levels = Level.all_of(steps, scheme.layout)
         # What a basket's bridge leaves on exact paths is small, and of no one order.
         extrapolates = auto and steps.order == 1 and own is levels[0] and scheme.model.steps_per_year is not None
         # Merged normals do not keep a step's jumps in their places, so extrapolation would multiply their noise.
         if extrapolates and scheme.stepping and not steps.continuous:
             extrapolates = jax.eval_shape(Scheme.simulation, scheme).smoothness > JUMP
-        thinning = 1 if extrapolates else 4 if steps.order == 1 else 8
-        return cls(own, levels, steps.order, extrapolates, is_built_in(scheme.model), thinning)
+        return cls(own, levels, steps.order, extrapolates, is_built_in(scheme.model))
 
 
 class Problem(NamedTuple):
@@ -82,7 +81,6 @@ class Problem(NamedTuple):
     pricer: PathPricer
     fit: Fit
     method: str  # what was asked for
-    description: str  # what runs
     valid: Array | None  # whether the traced inputs keep their rules
     stepping: Stepping | None = None  # None where the time steps leave no bias
     refinement: int = 1  # of the time steps
@@ -103,15 +101,18 @@ class Problem(NamedTuple):
         if fit.rare is not None and np.any(True if known(fit.rare) is None else fit.rare):
             fit = _fit_importance(fit, still, constant(pricer), key)
         stepping = None if steps.counts is None else Stepping.of(model, steps, scheme, name == "auto")
-        description = fit.describe(name, pricer) + (" + extrapolation" if stepping and stepping.extrapolates else "")
-        description += f", {refinement} times the time steps" if refinement > 1 else ""
-        settled = product, model, grid, scheme, pricer, fit, name, description, valid, stepping, refinement
-        problem = cls(*settled, tabulated.tables)
+        problem = cls(product, model, grid, scheme, pricer, fit, name, valid, stepping, refinement, tabulated.tables)
         if name != "auto":
             return problem
         aimed, unseen = with_rare_payments(fit, still, constant(pricer), lambda: problem.sampled()[0])
-        description = description.replace(fit.describe(name, pricer), aimed.describe(name, pricer))
-        return problem._replace(fit=aimed, description=description, unseen=unseen)
+        return problem._replace(fit=aimed, unseen=unseen)
+
+    @property
+    def description(self) -> str:
+        """The method that runs."""
+        extrapolation = " + extrapolation" if self.stepping and self.stepping.extrapolates else ""
+        steps = f", {self.refinement} times the time steps" if self.refinement > 1 else ""
+        return self.fit.describe(self.method, self.pricer) + extrapolation + steps
 
     def tabulated(self, model: Model | None = None, now: Real | None = None) -> Scheme:
         """The scheme with its tables; under another `model`, or seen from another time."""
@@ -119,9 +120,9 @@ class Problem(NamedTuple):
             return self.scheme._replace(tables=self.tables)
         return (self.scheme if model is None else self.scheme._replace(model=model)).tabulated(now)
 
-    def integrand(self, model: Model | None = None, now: Real | None = None) -> CheckedPayoff:
-        """The discounted payoff; under another `model`, or seen from another time, with the same fit."""
-        inner, terms, stake = assemble(self.fit, self.tabulated(model, now), self.pricer, now)
+    def integrand(self, scheme: Scheme | None = None, now: Real | None = None) -> CheckedPayoff:
+        """The discounted payoff; on another `tabulated` scheme, or seen from another time, with the same fit."""
+        inner, terms, stake = assemble(self.fit, scheme or self.tabulated(), self.pricer, now)
         found = self.fit.has_direction
         shown = True if found is None else known(found)
         maybe_flat, flat = (~found, False) if found is not None and shown is None else (None, not shown)
@@ -129,7 +130,7 @@ class Problem(NamedTuple):
         inner = inner._settled()
         return CheckedPayoff(inner, terms, stake, self.valid, maybe_flat, flat, self.pricer.smoothness, *names)
 
-    def on(self, level: Level | Groups, length: int = 1) -> Self:
+    def on(self, level: Level | FilledLevel, length: int = 1) -> Self:
         """The same pricer and fit, with that level's time steps, which are `length` times as long as its own."""
         tables = self.tables if self.stepping and level is self.stepping.own else None
         fit = for_steps(self.fit, length / self.refinement)
@@ -140,16 +141,19 @@ class Problem(NamedTuple):
     ) -> tuple[CheckedPayoff, Levels | None]:
         """`integrand`, in the form that shares a compiled program with the levels of its time steps; and those."""
 
-        def of(problem: Problem) -> CheckedPayoff:
-            integrand = problem.integrand(model, now)
+        def of(problem: Problem, scheme: Scheme | None = None) -> CheckedPayoff:
+            integrand = problem.integrand(scheme or problem.tabulated(model, now), now)
             return cast(CheckedPayoff, integrand._blurred()) if blurred else integrand
 
         if self.stepping is None:
             return of(self), None
-        own, levels, order, extrapolates, proven, thinning = self.stepping
-        integrands = [of(self.on(level, 2**index)) for index, level in enumerate(levels)]
+        own, levels, order, extrapolates, proven = self.stepping
+        fine, middle, coarse = (self.on(level, 2**index) for index, level in enumerate(levels))
+        scheme = middle.tabulated(model, now)
+        shared = scheme._replace(level=levels[-1]) if scheme.filled else None  # Those two levels share their tables.
+        integrands = [of(fine), of(middle, scheme), of(coarse, shared)]
         value = integrands[0] if own is levels[0] else of(self.on(own))
-        return value, Levels(integrands, order, extrapolates, proven, thinning)
+        return value, Levels(integrands, order, extrapolates, proven)
 
     def stages(self, sampling: Sampling, progress: Progress, bias: OwnBias | None) -> Iterator[Stage]:
         """The prices from more and more points, with this `bias` besides that of the time steps."""

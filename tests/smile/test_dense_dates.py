@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from oracles import assert_agrees, assert_matches_sample, derivative, discrete_knock_out, simulate
 
 import jaxqmc as jq
+from jaxqmc._models.filling import FilledLevel
+from jaxqmc._models.move_table import find
 from jaxqmc._models.scheme import Scheme
 from jaxqmc._models.time_steps import TimeSteps
 from jaxqmc._pricing.problem import Problem
@@ -156,3 +158,29 @@ def test_jit_gives_the_same_price_and_gradient():
 def test_the_default_steps_leave_less_bias_than_sampling_error(trade, resolution):
     estimates = [jq.price(*trade(), key=key) for key in range(4)]
     assert np.mean([e.bias for e in estimates]) < np.mean([e.stderr for e in estimates]) < resolution
+
+
+def test_single_precision_errs_by_a_share_of_the_move():
+    """So the paths are exact without volatility, and those of a quiet asset keep their digits."""
+    product = jq.Barrier(jq.European(100, 1), "out", jq.schedule(1, 252), upper=130)
+    for volatility in (0.3, 1e-4, 0.0):
+        simulation = Problem.of(product, flat(volatility), "auto", np.zeros(2, "u4")).tabulated().simulation()
+        normals = np.random.default_rng(0).standard_normal((simulation.size + simulation.conditioning, 8), np.float32)
+        single, double = (
+            jax.jit(type(simulation).paths)(simulation, *np.split(normals.astype(dtype), [simulation.size])).returns
+            for dtype in (np.float32, np.float64)
+        )
+        assert single.dtype == np.float64 and abs(single - double).max() <= 1e-6 * volatility + 1e-15
+
+
+def test_each_coarser_step_reads_the_table_of_its_own_group():
+    rng = np.random.default_rng(0)
+    lengths = rng.uniform(size=200) * (rng.uniform(size=200) > 0.1)
+    for level in FilledLevel.doubling(lengths, rng.uniform(size=200) < 0.2):
+        np.testing.assert_array_equal(level.tabulated[:, level.table], [level.groups.first, level.groups.last])
+
+
+def test_a_spot_near_zero_reads_the_first_cell_of_a_table():
+    ratios, widths = np.meshgrid(np.geomspace(1e-9, 1e-6, 300), np.geomspace(1e-2, 2, 300))
+    cell, share = jax.jit(find)(ratios.astype(np.float32), widths.astype(np.float32))
+    assert not cell.any() and abs(share).max() < 1e-3
