@@ -133,14 +133,13 @@ class _Runs(NamedTuple):
 
     def at(self, points: Array, progress: Progress) -> tuple[list[Array], list[Array]]:
         """The `means` and their derivatives, with the points on the first axis."""
-        paths, runs, assets = self.sampling.paths, iter(range(len(points))), self.problem.scheme.model._assets
+        paths, assets = self.sampling.paths, self.problem.scheme.model._assets
 
-        def first_order(paths: int, point: AnyArray) -> tuple[list[Array], list[Array]]:
-            done = next(runs, 0)
-            at = functools.partial(self.means, paths, lambda share: progress.update((done + share) / len(points)))
+        def first_order(paths: int, index: int, point: AnyArray) -> tuple[list[Array], list[Array]]:
+            at = functools.partial(self.means, paths, lambda share: progress.update((index + share) / len(points)))
             # Tables skip a direction of zeros.
-            wanted = np.arange(len(point)) < (assets if done and self.eager and not self.reads_all else len(point))
-            directions = np.diag(wanted).astype(point.dtype)
+            wanted = np.arange(len(point)) < (assets if index and not self.reads_all else len(point))
+            directions, at = np.diag(wanted).astype(point.dtype), functools.partial(at, index)
             return jax.vmap(lambda tangent: jax.jvp(at, (point,), (tangent,)), out_axes=(None, 0))(directions)
 
         if self.gamma_paths == paths:
@@ -151,25 +150,28 @@ class _Runs(NamedTuple):
             values = self._map(functools.partial(self.means, paths, lambda share: None), points, slice(1, None))
         return jax.tree.map(lambda *parts: (np if self.eager else jnp).concatenate(parts), here, (values, slopes))
 
-    def means(self, paths: int, report: Callable[[float], None], point: Array) -> list[Array]:
-        """The replicates of the price and of any levels."""
+    def means(self, paths: int, report: Callable[[float], None], index: int, point: Array) -> list[Array]:
+        """The replicates of the price and of any levels, at the point with this index."""
         given = self.problem.model
         model = shifted(self.problem.scheme.model, given, point[given._assets : -2].reshape(given._shape))
         model, now = _moved(model, point)
         integrand, levels = self.problem.sampled(refitted(model, now), now, self.smoothness == BLURRED)
-        if levels is None:
-            return [self.sampling.means(integrand, 0, paths, report)]
+        # Gamma's bias needs no half bumps, which come last. There the price stands in for the levels.
+        if levels is None or (index > 2 * given._assets and not levels.extrapolates):
+            return [self.sampling.means(integrand, 0, paths, report)] * (1 if levels is None else 4)
         if paths == levels.paths(self.sampling.paths):
             levels = levels._replace(fewest=paths)
         value, of_levels = levels.means(integrand, self.sampling, 0, paths, report, derivatives=True)
         assert of_levels is not None
         return [value, *of_levels]
 
-    def _map(self, function: Callable[[AnyArray], PyTree], points: Array, rows: slice = slice(None)) -> PyTree:
+    def _map(self, function: Callable[[int, AnyArray], PyTree], points: Array, rows: slice = slice(None)) -> PyTree:
+        """The function takes a point's index too. In a trace one body serves all points, and is told 0."""
         if not self.eager:
-            return jax.lax.map(function, points[rows])
+            return jax.lax.map(functools.partial(function, 0), points[rows])
         with running_at_once():
-            return jax.tree.map(lambda *parts: np.stack(parts), *map(function, np.asarray(points)[rows]))
+            results = itertools.starmap(function, list(enumerate(np.asarray(points)))[rows])
+            return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 
 def _greeks(problem: Problem, sampling: Sampling, price: Estimate | None, progress: Progress) -> Greeks:
@@ -215,8 +217,11 @@ def _greeks(problem: Problem, sampling: Sampling, price: Estimate | None, progre
     share = 1 / (sampling.paths * sampling.replicates)
     # A policy's prices are too rough for gamma's correction.
     order = BLURRED if smoothness == KINK and own_bias is not None else smoothness
-    terms = bumps, model.spot, horizon, forward._terms(), forward._stake(), share, order, model._shape
-    fields = zip(*(_summarise(result, *terms) for result in zip(*results, strict=True)), strict=True)
+    # The levels take the plain difference over whole bumps. Its noise is a third of the extrapolated one's.
+    orders = [order, *3 * [BLURRED if order == JUMP else order]]
+    terms = bumps, model.spot, horizon, forward._terms(), forward._stake(), share
+    runs = zip(zip(*results, strict=True), orders, strict=False)
+    fields = zip(*(_summarise(result, *terms, order, model._shape) for result, order in runs), strict=True)
 
     def estimate(own: _Summary, *of_levels: _Summary) -> Estimate:
         means = [level.replicates for level in of_levels]
