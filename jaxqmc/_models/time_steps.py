@@ -92,12 +92,13 @@ class TimeSteps(NamedTuple):
             return None
         dates = [time for time in as_times("dates", model.dates) if time <= latest(life)]
         stops, usual = np.array([*model._stops(life), *dates]), _SLACK / (model.steps_per_year * refinement)
-        # How the dates fall beside the stops may change with the day of the week, and the number of steps with it.
-        week = [Spans.of(given, stops + day / 252, life, usual) for day in range(5)]
-        spans, nodes = week[0], week[0].nodes
+        # How the dates fall beside the stops changes from day to day, and the number of steps with it. That repeats
+        # after a week if the dates are weekly or closer. Otherwise the shapes allow for each day of a month.
+        days = [Spans.of(given, stops + day / 252, life, usual) for day in range(5 if len(given) > 40 * life else 21)]
+        spans, nodes = days[0], days[0].nodes
         if dense_only and len(nodes) < _FEWEST_NODES * len(spans.ends(_WIDTHS[-1])):
             return None
-        counts = {width: max(len(day.ends(width)) for day in week) - 1 for width in _WIDTHS}
+        counts = {width: max(len(day.ends(width)) for day in days) - 1 for width in _WIDTHS}
         width = min(_WIDTHS, key=lambda width: counts[width] * (_STEP_COST + width))
         ends = spans.ends(width)
         if dates and dates[0] <= latest(0):  # An event of today gets a step of length 0.

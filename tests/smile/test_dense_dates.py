@@ -184,3 +184,10 @@ def test_a_spot_near_zero_reads_the_first_cell_of_a_table():
     ratios, widths = np.meshgrid(np.geomspace(1e-9, 1e-6, 300), np.geomspace(1e-2, 2, 300))
     cell, share = jax.jit(find)(ratios.astype(np.float32), widths.astype(np.float32))
     assert not cell.any() and abs(share).max() < 1e-3
+
+
+@pytest.mark.parametrize("years", [2, 3])
+def test_monthly_dates_that_pass_a_surfaces_monthly_times_change_shape_once_a_month_at_most(years):
+    model, months = desk_trades.barrier()[1], np.arange(1, 12 * years + 1) / 12
+    grids = [TimeSteps.filled(model, dates, dates[-1], 1) for dates in months - np.arange(21)[:, None] / 252]
+    assert len({(len(steps.counts), steps.grid.steps) for steps in grids}) <= 2
