@@ -255,11 +255,9 @@ def test_the_gallery(name):
     )
     exec(re.sub(r"(?m)^print.*", "", code), names)
     model = names["pair" if name == "worst_of" else "model"]
-    # Few of a Parisian's many conditions matter, so its gamma is noisy.
-    paths, bump, of_gamma = (2**17, 5.0, 0.5) if name == "parisian" else (2**14, 3.0, SECOND_ORDER)
-    greeks = jq.greeks(names[name], model, paths=paths)
-    for field, (mean, error) in likelihood_ratio.estimates(names[name], model, 2**16, bump=bump).items():
-        resolution = {"price": 0.02, "gamma": of_gamma}.get(field, 0.2)
+    greeks = jq.greeks(names[name], model, paths=2**14)
+    for field, (mean, error) in likelihood_ratio.estimates(names[name], model, 2**16, bump=3.0).items():
+        resolution = {"price": 0.02, "gamma": SECOND_ORDER}.get(field, 0.2)
         assert_agrees(first(getattr(greeks, field)), mean, 4 * error, resolution=resolution)
 
 
