@@ -27,8 +27,9 @@ from jaxqmc._integration.sampling import Sampling
 
 # The ratios r of the orders 1/2 and 2, between which a scheme is taken to lie.
 _SLOWEST, _FASTEST = math.sqrt(2), 4.0
-# How many standard errors show that the order is not the expected one.
-_SIGNIFICANT = 2.5
+# How many standard errors show that the order is not the expected one. It takes twice as many unless the levels
+# differ clearly, since a single term of another order shows in their differences long before it shows in their ratio.
+_SIGNIFICANT, _CLEAR = 2.5, 4
 # For the terms of higher order, which three levels cannot see. They matter once the bias exceeds the noise.
 _MARGIN = 0.25
 # What extrapolation leaves of a proven scheme is of order 3/2, under a barrier or with a variance that reaches 0.
@@ -113,7 +114,7 @@ def _extrapolated(levels: Array) -> Array:
     return levels[0] + (levels[0] - levels[1])
 
 
-def _shrunk(replicates: Array, rounding: Real, errors: float = 1, power: int = 2) -> Array:
+def _shrunk(replicates: Array, rounding: Real, errors: Real = 1, power: int = 2) -> Array:
     """The mean, which fades where it is within so many standard errors of 0, since noise is no bias."""
     mean, stderr = summarise(replicates, rounding)
     return mean / (1 + safe_divide(errors * jnp.nan_to_num(stderr), abs(mean)) ** power)
@@ -126,7 +127,8 @@ def _bias(means: Array, rounding: Real, expected: float, extrapolates: bool, pro
     broken = ~jnp.isfinite(far).all(axis=-1)
     far = jnp.where(broken[..., None], (1 if extrapolates else expected) * near, far)
     total, defect = _shrunk(near + far, rounding), far - expected * near
-    first = (total - _shrunk(defect, rounding, _SIGNIFICANT, 4)) / (1 + expected)
+    clear = safe_divide(_shrunk(near + far, rounding, _CLEAR, 4), (near + far).mean(axis=-1))
+    first = (total - _shrunk(defect, rounding, _SIGNIFICANT * (2 - clear), 4)) / (1 + expected)
     second = total - first
     # Differences that do not grow with the step come from terms that cancel, and not from one of low order.
     ratio = safe_divide(second, first)

@@ -77,6 +77,12 @@ def test_noise_alone_makes_little_bias():
     assert min(sizes) > 0 and np.median(sizes) < 0.6  # the standard error is 1
 
 
+def test_noise_alone_seldom_passes_for_another_order():
+    """With a standard error of 1 in each level, that of the bias at the expected order is under 0.3."""
+    sizes = [Levels((), 1.5, False, True).bias(level_means(lambda step: 5, 4, seed), 0.0) for seed in range(200)]
+    assert np.mean(sizes) < 0.3
+
+
 def test_a_level_that_breaks_down_hides_no_bias():
     levels = Levels((), 1, False, False)
     assert 1 <= levels.bias(level_means({1: 1, 2: 2, 4: np.nan}.get), 0.0) < 1.3
