@@ -45,6 +45,7 @@ from jaxqmc._pricing.diagnosis import diagnose
 from jaxqmc._pricing.own_payoffs import inspect
 from jaxqmc._pricing.peak import checked_gamma
 from jaxqmc._pricing.problem import Problem, solve
+from jaxqmc._pricing.score_gamma import with_score_gamma
 from jaxqmc._products.base import Product
 
 _FEWEST_TO_HALVE = 2**10
@@ -236,6 +237,10 @@ def _greeks(problem: Problem, sampling: Sampling, price: Estimate | None, progre
         result = Greeks(*(item._replace(bias=item.bias + more) for item, more in parts))
     result = result._replace(price=noting_no_payment(price or result.price))
     result = result._replace(gamma=checked_gamma(result.gamma._replace(paths=gamma_paths), problem, bumps, horizon))
+    if smoothness == JUMP:
+        result = result._replace(
+            gamma=with_score_gamma(result.gamma, problem, forward, sampling._replace(paths=gamma_paths))
+        )
     if room is not None:
         result = result._replace(gamma=_unless_on_bend(result.gamma, room.min() == 0))
     for flag in filter(is_traced, wrong):

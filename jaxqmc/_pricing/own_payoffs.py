@@ -69,8 +69,7 @@ def inspect(problem: Problem, steps: Array) -> tuple[PyTree, Array | None]:
         sample = _sample(problem.grid, times, constant((pricer, problem.tabulated())))
         flags += [audit(sample, 1)] if pricer.function.needs_audit else []
         at_start = np.asarray(problem.grid.nodes(times)) == 0
-        reads_today = pricer.function.reads()[len(pricer.leaves) + 1]
-        if (reads_today or at_start.any()) and pricer.function.has_forward_mode:
+        if (pricer.reads_today or at_start.any()) and pricer.function.has_forward_mode:
             rooms.append(_room(sample, at_start, steps))
     return flags, functools.reduce(jnp.minimum, rooms) if rooms else None
 

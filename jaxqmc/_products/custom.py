@@ -126,6 +126,11 @@ class CustomPricer(PathPricer):
     def pays_early(self) -> bool:
         return self.payments is not None
 
+    @property
+    def reads_today(self) -> bool:
+        """Whether the function reads `Path.today`, which comes after the product's leaves and the spots."""
+        return self.function.reads()[len(self.leaves) + 1]
+
     def amounts(self, path: Path) -> Array:
         return self.function(self.leaves, path if self.takes_factors else path._replace(factors=None))
 
