@@ -256,7 +256,7 @@ def test_the_gallery(name):
     exec(re.sub(r"(?m)^print.*", "", code), names)
     model = names["pair" if name == "worst_of" else "model"]
     greeks = jq.greeks(names[name], model, paths=2**14)
-    for field, (mean, error) in likelihood_ratio.estimates(names[name], model, 2**16, bump=3.0).items():
+    for field, (mean, error) in likelihood_ratio.estimates(names[name], model, 2**17, bump=3.0).items():
         resolution = {"price": 0.02, "gamma": SECOND_ORDER}.get(field, 0.2)
         assert_agrees(first(getattr(greeks, field)), mean, 4 * error, resolution=resolution)
 
