@@ -6,7 +6,7 @@ These are rough distances in standard deviations. They cost no pilot run, and a 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._core.numerics import contract, safe_divide, safe_log, safe_sqrt
+from jaxqmc._core.numerics import contract, normal_cdf, safe_divide, safe_log, safe_sqrt
 from jaxqmc._core.types import Real
 from jaxqmc._models.gaussian import GaussianSimulation
 from jaxqmc._products.autocallable_pricer import OutcomePricer
@@ -47,6 +47,20 @@ def seldom_pays(simulation: GaussianSimulation, pricer: PathPricer, direction: A
         reasons.append(jnp.stack(sides).all())
     flags = [reason for reason in reasons if reason is not None]
     return jnp.stack(flags).any() & (pricer.rebate is None or pricer.rebate == 0) if flags else None
+
+
+def most_chance(simulation: GaussianSimulation, pricer: PathPricer) -> Real:
+    """A bound on the chance that anything is paid. A knock-out must survive each of its dates, even the worst."""
+    if type(pricer) is not BarrierPricer or simulation.conditioning or not pricer.basket.single:
+        return 1.0
+    if pricer.knocks_in or pricer.rebate is not None or pricer.pays_early:
+        return 1.0
+    variances = jnp.cumsum(simulation.deviations()[:, 0] ** 2)
+    medians = jnp.cumsum(simulation.carry[:, 0]) - variances / 2
+    room = jnp.stack([side * (safe_log(level / simulation.spot[0]) - medians) for side, level in pricer.levels])
+    return jnp.where(
+        pricer.watched[1:], normal_cdf(safe_divide(room.min(axis=0), safe_sqrt(variances), jnp.inf)), 1
+    ).min()
 
 
 def _covariance(simulation: GaussianSimulation) -> Array:

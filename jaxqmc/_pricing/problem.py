@@ -24,9 +24,11 @@ from jaxqmc._methods.blur import for_steps
 from jaxqmc._methods.choice import MethodLike
 from jaxqmc._methods.importance import fit_importance
 from jaxqmc._methods.local_auto import LocalAuto
+from jaxqmc._methods.rarity import most_chance
 from jaxqmc._models.base import Model
 from jaxqmc._models.coarsening import Level
 from jaxqmc._models.filling import FilledLevel
+from jaxqmc._models.gaussian import GaussianSimulation
 from jaxqmc._models.scheme import Scheme
 from jaxqmc._models.time_steps import TimeSteps, is_built_in
 from jaxqmc._paths.grid import Grid, latest
@@ -41,6 +43,7 @@ from jaxqmc.transforms import Transform
 # A tolerance multiplies the time steps by at most this.
 _MOST_REFINEMENT = 32
 _FEW_NORMALS = 32
+_MOST_PATHS = 2.0**32  # in all replicates together
 _LEAST_DEVIATION = 1e-4
 _RARE_REACH = 0.2  # a chance five standard deviations out changes e-fold over a fifth of one
 
@@ -215,8 +218,10 @@ def assemble(fit: Fit, scheme: Scheme, pricer: PathPricer, now: Real | None) -> 
     integrand, notional = fit.integrand(simulation, pricer), pricer.notional(simulation.spot)
     stake = (simulation.spot.max() if notional is None else notional) * float(integrand._smoothness <= KINK)
     stake = stake if (most := pricer.most_paid()) is None else jnp.minimum(stake, most)
-    if scheme.stepping:
+    if not isinstance(simulation, GaussianSimulation):
         return integrand, Terms(notional), stake
+    # What no path has paid is worth the stake over the number of paths, or times a chance that is smaller still.
+    stake *= jnp.minimum(_MOST_PATHS * constant(most_chance(simulation, pricer)), 1)
     deviations = simulation.deviations()
     return integrand, _terms(notional, deviations, pricer.smoothness == JUMP), jnp.where(deviations.any(), stake, 0)
 

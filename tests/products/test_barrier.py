@@ -74,13 +74,22 @@ def test_an_option_that_pays_only_beyond_its_barrier_has_always_hit_it():
     assert jq.price(jq.Barrier(option, "out", TIMES[:-1], upper=115), model).value > 0.1
 
 
+def test_a_knock_out_that_no_path_survives_has_an_error_bar_that_covers_its_value():
+    """Its first date lies 6 or 20 standard deviations above the level."""
+    for volatility, widest in ((0.18, 0.01), (0.055, 1e-60)):
+        option = jq.Barrier(jq.European(100, 1, "put"), "out", TIMES, 71, 70)
+        estimate = jq.price(option, jq.BlackScholes(100, 0.05, volatility), method="bridge", paths=1024)
+        expected = discrete_knock_out(lambda s: 100 - s, 100, 0.05, volatility, TIMES, 70, 71)
+        assert estimate.value == 0 and 0 < expected < estimate.stderr < widest
+
+
 @pytest.mark.slow
 @given(st.floats(60, 160), st.floats(70, 130), st.floats(1, 60), st.floats(0.05, 0.8), st.booleans())
 @settings(max_examples=20)
 def test_in_plus_out_is_the_underlying(strike, lower, width, volatility, continuous):
     model, option = jq.BlackScholes(100, 0.05, volatility), jq.European(strike, 1, "put")
     inward, outward = (
-        jq.price(jq.Barrier(option, knock, TIMES, lower + width, lower, continuous=continuous), model)
+        jq.price(jq.Barrier(option, knock, TIMES, lower + width, lower, continuous=continuous), model, paths=1024)
         for knock in ("in", "out")
     )
     expected = black_scholes(100, strike, 0.05, volatility, 1, kind="put")
