@@ -1,34 +1,36 @@
 """Quasi-Monte Carlo pricing of path-dependent derivatives in JAX."""
 
 from jaxqmc import transforms
-from jaxqmc._books.load import load_book
-from jaxqmc._books.pricing import book_risk, price_book
+from jaxqmc._books.price.pricing import book_risk, price_book
+from jaxqmc._books.read.load import load_book
 from jaxqmc._books.trade import Trade
 from jaxqmc._core.dates import valuation_date, year_fraction
 from jaxqmc._core.derivatives import DerivativeError, DerivativeWarning
 from jaxqmc._core.pytree import static
-from jaxqmc._integration.effective_dimension import EffectiveDimension, effective_dimension
+from jaxqmc._exercise.policy import ExercisePolicy
 from jaxqmc._integration.estimate import Estimate
 from jaxqmc._integration.expect import expect
-from jaxqmc._integration.exponential_sum import ExponentialSum
-from jaxqmc._integration.linear_share import linear_share
-from jaxqmc._integration.lt import LT, lt_transform
-from jaxqmc._integration.reduction import reduce_dimension
-from jaxqmc._integration.regression import regression_transform
-from jaxqmc._methods.policy import ExercisePolicy
+from jaxqmc._integration.paper.effective_dimension import EffectiveDimension, effective_dimension
+from jaxqmc._integration.paper.exponential_sum import ExponentialSum
+from jaxqmc._integration.paper.linear_share import linear_share
+from jaxqmc._integration.paper.lt import LT, lt_transform
+from jaxqmc._integration.paper.reduction import reduce_dimension
+from jaxqmc._integration.paper.regression import regression_transform
+from jaxqmc._market.business_days import business_schedule
+from jaxqmc._market.curve import Curve
+from jaxqmc._market.quoted_curve import quoted_curve
+from jaxqmc._market.schedule import schedule
 from jaxqmc._models.base import Model
-from jaxqmc._models.bates import Bates
 from jaxqmc._models.black_scholes import BlackScholes
-from jaxqmc._models.curve import Curve
 from jaxqmc._models.dividends import Dividends
-from jaxqmc._models.heston import Heston
-from jaxqmc._models.implied_surface import ImpliedSurface
-from jaxqmc._models.local_surface import LocalSurface
-from jaxqmc._models.local_volatility import LocalVolatility
-from jaxqmc._models.merton import Merton
-from jaxqmc._models.normal_inverse_gaussian import NormalInverseGaussian
-from jaxqmc._models.quoted_curve import quoted_curve
-from jaxqmc._models.variance_gamma import VarianceGamma
+from jaxqmc._models.heston.model import Heston
+from jaxqmc._models.jumps.bates import Bates
+from jaxqmc._models.jumps.merton import Merton
+from jaxqmc._models.levy.normal_inverse_gaussian import NormalInverseGaussian
+from jaxqmc._models.levy.variance_gamma import VarianceGamma
+from jaxqmc._models.local.implied.surface import ImpliedSurface
+from jaxqmc._models.local.local_surface import LocalSurface
+from jaxqmc._models.local.model import LocalVolatility
 from jaxqmc._paths.path import Path, State, Step
 from jaxqmc._plots.boundary import plot_boundary
 from jaxqmc._plots.compare import compare
@@ -42,16 +44,12 @@ from jaxqmc._pricing.call_probabilities import CallProbabilities, call_probabili
 from jaxqmc._pricing.convergence import convergence
 from jaxqmc._pricing.diagnosis import nan_path
 from jaxqmc._pricing.exercise import ExerciseProbabilities, exercise_policy, exercise_probabilities
-from jaxqmc._pricing.greeks import Greeks, greeks
 from jaxqmc._pricing.price import integrand, price
-from jaxqmc._products.american import American
+from jaxqmc._pricing.sensitivities.greeks import Greeks, greeks
 from jaxqmc._products.asian import Asian
-from jaxqmc._products.autocallable import Autocallable
-from jaxqmc._products.barrier import Barrier
+from jaxqmc._products.autocallable.contract import Autocallable
+from jaxqmc._products.barrier.contract import Barrier
 from jaxqmc._products.base import Product
-from jaxqmc._products.bermudan import Bermudan
-from jaxqmc._products.business_days import business_schedule
-from jaxqmc._products.cancellable import Cancellable
 from jaxqmc._products.cash import Cash
 from jaxqmc._products.digital import Digital
 from jaxqmc._products.european import European
@@ -59,7 +57,9 @@ from jaxqmc._products.lookback import Lookback
 from jaxqmc._products.payoff import Payoff, smooth_maximum, smooth_step
 from jaxqmc._products.portfolio import Portfolio
 from jaxqmc._products.rainbow import Rainbow
-from jaxqmc._products.schedule import schedule
+from jaxqmc._products.rights.american import American
+from jaxqmc._products.rights.bermudan import Bermudan
+from jaxqmc._products.rights.cancellable import Cancellable
 
 __all__ = [
     "LT",

@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Generic, TypeVar
 
 from jaxqmc._core.checks import show, suggestion
+from jaxqmc._market.curve import Curve
 from jaxqmc._models import BUILT_IN as BUILT_IN_MODELS
-from jaxqmc._models.curve import Curve
 from jaxqmc._models.dividends import Dividends
-from jaxqmc._models.implied_surface import ImpliedSurface
-from jaxqmc._models.local_surface import LocalSurface
+from jaxqmc._models.local.implied.surface import ImpliedSurface
+from jaxqmc._models.local.local_surface import LocalSurface
 from jaxqmc._products import BUILT_IN as BUILT_IN_PRODUCTS
 
 T = TypeVar("T")

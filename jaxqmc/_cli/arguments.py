@@ -3,9 +3,9 @@
 import argparse
 import re
 
-from jaxqmc._books.dates import ORDERS
-from jaxqmc._books.numbers import NumberFormat
-from jaxqmc._books.pricing import SPOT_SHIFTS, VOLATILITY_SHIFTS
+from jaxqmc._books.price.pricing import SPOT_SHIFTS, VOLATILITY_SHIFTS
+from jaxqmc._books.text.dates import ORDERS
+from jaxqmc._books.text.numbers import NumberFormat
 from jaxqmc._cli.process import version
 from jaxqmc._integration.sampling import MAX_PATHS, PATHS, REPLICATES
 from jaxqmc._methods.choice import NAMES

@@ -3,8 +3,8 @@
 import argparse
 
 from jaxqmc._books import limits
-from jaxqmc._books.table import printable
 from jaxqmc._books.trade import Trade
+from jaxqmc._books.write.table import printable
 from jaxqmc._cli import process
 from jaxqmc._cli.files import check_output, print_message, print_output, read_book
 from jaxqmc._cli.writing import write_file

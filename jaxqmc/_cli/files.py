@@ -4,9 +4,9 @@ import argparse
 import os
 import sys
 
-from jaxqmc._books.load import load_book
-from jaxqmc._books.table import printable
+from jaxqmc._books.read.load import load_book
 from jaxqmc._books.trade import Trade
+from jaxqmc._books.write.table import printable
 from jaxqmc._cli.writing import check_writable
 
 

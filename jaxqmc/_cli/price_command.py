@@ -6,14 +6,14 @@ import itertools
 import os
 import sys
 
-from jaxqmc._books.pricing import INTERRUPTED, SPOT_SHIFTS, VOLATILITY_SHIFTS, book_risk, price_book
-from jaxqmc._books.results import as_csv, as_json, totals_as_csv
-from jaxqmc._books.results_workbook import as_workbook
-from jaxqmc._books.rows import Row
-from jaxqmc._books.table import as_table, totals_as_table
-from jaxqmc._books.total_lines import listed
-from jaxqmc._books.totals import Report
-from jaxqmc._books.workbook import import_openpyxl
+from jaxqmc._books.price.pricing import INTERRUPTED, SPOT_SHIFTS, VOLATILITY_SHIFTS, book_risk, price_book
+from jaxqmc._books.price.rows import Row
+from jaxqmc._books.price.totals import Report
+from jaxqmc._books.read.sheets.workbook import import_openpyxl
+from jaxqmc._books.write.results import as_csv, as_json, totals_as_csv
+from jaxqmc._books.write.results_workbook import as_workbook
+from jaxqmc._books.write.table import as_table, totals_as_table
+from jaxqmc._books.write.total_lines import listed
 from jaxqmc._cli import process
 from jaxqmc._cli.files import check_output, print_message, print_output, read_book
 from jaxqmc._cli.writing import write_file

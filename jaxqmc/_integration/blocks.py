@@ -11,7 +11,7 @@ from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import Node, static, with_leaves
 from jaxqmc._core.types import AnyArray
 from jaxqmc._integration.integrand import Draws, Integrand
-from jaxqmc._integration.jumps import JumpTerms
+from jaxqmc._integration.jumps.terms import JumpTerms
 from jaxqmc._points.base import Points
 from jaxqmc._points.inverse_normal import to_normal, to_uniform
 from jaxqmc._points.seeds import Seeds

@@ -16,9 +16,9 @@ from jaxqmc._core.derivatives import JUMP, constant
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.progress import Progress
 from jaxqmc._core.types import Key, Real, RealLike
-from jaxqmc._integration.audit import LINES, Sample, audited
 from jaxqmc._integration.estimate import Estimate, Terms, mean_of, shared_error, student_factor, summarise
 from jaxqmc._integration.integrand import Integrand, UserIntegrand, as_integrand, with_transform
+from jaxqmc._integration.jumps.audit import LINES, Sample, audited
 from jaxqmc._integration.layout import on_mesh_of
 from jaxqmc._integration.levels import Levels
 from jaxqmc._integration.sampling import MAX_PATHS, PATHS, REPLICATES, SOBOL, Sampling

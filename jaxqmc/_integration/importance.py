@@ -16,8 +16,8 @@ from jax import Array, lax
 from jaxqmc._core.numerics import contract, normal_cdf
 from jaxqmc._core.powers import power_of_two_below
 from jaxqmc._core.types import AnyArray
-from jaxqmc._integration.boundaries import pilot_normals
 from jaxqmc._integration.integrand import Draws, Integrand, Wrapped, across
+from jaxqmc._integration.jumps.boundaries import pilot_normals
 
 _SHIFTED = 24  # coordinates
 _PARTS = 12

@@ -21,7 +21,7 @@ from jaxqmc._core.types import AnyArray, Key
 from jaxqmc._integration.blocks import Job
 from jaxqmc._integration.devices import Extent, host_means, traced_means
 from jaxqmc._integration.integrand import Integrand
-from jaxqmc._integration.jumps import JumpTerms
+from jaxqmc._integration.jumps.terms import JumpTerms
 from jaxqmc._integration.layout import Devices, devices_of
 from jaxqmc._points.base import Points, as_paths
 from jaxqmc._points.keys import as_key

@@ -7,14 +7,14 @@ from jax.tree_util import Partial
 from jaxqmc._core.checks import as_choice, show
 from jaxqmc._core.derivatives import constant
 from jaxqmc._core.types import AnyArray
-from jaxqmc._integration.lt import LT
+from jaxqmc._integration.paper.lt import LT
 from jaxqmc._methods.base import Fit, Method, Transformation
 from jaxqmc._methods.components import asset_components, by_importance, time_spectrum
-from jaxqmc._methods.lt import fit_lt
-from jaxqmc._methods.regression import fit_regression
+from jaxqmc._methods.paper.lt import fit_lt
+from jaxqmc._methods.paper.regression import fit_regression
 from jaxqmc._models.gaussian import GaussianSimulation
-from jaxqmc._models.scheme import Scheme
 from jaxqmc._products.pricer import PathPricer
+from jaxqmc._simulation.scheme import Scheme
 from jaxqmc.transforms import PCA, BrownianBridge, Identity, Kronecker, Orthogonal, Permutation, Transform
 
 NAMES = ("auto", "forward", "bridge", "pca", "lt", "regression")

@@ -11,9 +11,9 @@ from jaxqmc._core.checks import Rule, as_array, as_count, enforce, positive
 from jaxqmc._core.pytree import Node, derived, nodes_in
 from jaxqmc._core.subclassing import convert_fields
 from jaxqmc._core.types import PyTree, RealLike, Times
-from jaxqmc._models.curve import Curve, Term, as_term, shift_term, term_knots
-from jaxqmc._models.dated import with_leaf_times
-from jaxqmc._models.plausibility import warn_of_units
+from jaxqmc._market.curve import Curve, Term, as_term, shift_term, term_knots
+from jaxqmc._market.dated import with_leaf_times
+from jaxqmc._market.plausibility import warn_of_units
 from jaxqmc._paths.path import State, Step
 
 

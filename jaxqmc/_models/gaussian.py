@@ -21,7 +21,7 @@ from jaxqmc._core.pytree import Node, derived
 from jaxqmc._core.running import running_sum
 from jaxqmc._core.subclassing import convert_fields, overrides
 from jaxqmc._core.types import PyTree
-from jaxqmc._models.curve import as_term
+from jaxqmc._market.curve import as_term
 from jaxqmc._models.dividends import DividendModel
 from jaxqmc._models.simulation import Simulation, rates
 from jaxqmc._paths.block import Paths

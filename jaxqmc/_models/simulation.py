@@ -9,8 +9,8 @@ from jax import Array
 from jaxqmc._core.derivatives import SMOOTH
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import Node
+from jaxqmc._market.curve import integrate_term
 from jaxqmc._models.base import Model
-from jaxqmc._models.curve import integrate_term
 from jaxqmc._paths.block import Paths
 
 

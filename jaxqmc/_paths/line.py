@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxqmc._core.numerics import widened
 from jaxqmc._core.types import AnyArray, Real
-from jaxqmc._integration.exponentials import Exponentials
-from jaxqmc._integration.interval import WHOLE_LINE, Interval
+from jaxqmc._integration.lines.exponentials import Exponentials
+from jaxqmc._integration.lines.interval import WHOLE_LINE, Interval
 from jaxqmc._paths.block import Paths, at_nodes
 
 # How much wider than a standard normal x is drawn, where it cannot be integrated exactly.

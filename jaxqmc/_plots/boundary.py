@@ -7,12 +7,12 @@ import numpy as np
 
 from jaxqmc._core.debugging import compiled
 from jaxqmc._core.types import Key
-from jaxqmc._methods.exercise_events import sample_decisions
+from jaxqmc._exercise.events import sample_decisions
 from jaxqmc._models.base import Model
 from jaxqmc._plots.figure import new_figure
 from jaxqmc._points.keys import as_key
 from jaxqmc._pricing.exercise import fitted_right
-from jaxqmc._products.right import Right
+from jaxqmc._products.rights.right import Right
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

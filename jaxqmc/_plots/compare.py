@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from jaxqmc._core.checks import as_choice, as_count
 from jaxqmc._core.progress import Progress
 from jaxqmc._core.types import Key
-from jaxqmc._integration.effective_dimension import effective_dimension
+from jaxqmc._integration.paper.effective_dimension import effective_dimension
 from jaxqmc._integration.sampling import PATHS, REPLICATES, SOBOL, Sampling
 from jaxqmc._models.base import Model
 from jaxqmc._plots.comparison import METHODS, MONTE_CARLO, Comparison

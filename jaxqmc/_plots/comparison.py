@@ -6,9 +6,9 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from jaxqmc._books.table import align
-from jaxqmc._integration.effective_dimension import EffectiveDimension
+from jaxqmc._books.write.table import align
 from jaxqmc._integration.estimate import Estimate, significant
+from jaxqmc._integration.paper.effective_dimension import EffectiveDimension
 from jaxqmc._methods.choice import NAMES
 from jaxqmc._plots.figure import draw, image
 

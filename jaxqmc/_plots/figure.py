@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxqmc._core.checks import show
-from jaxqmc._integration.effective_dimension import EffectiveDimension
 from jaxqmc._integration.estimate import Estimate
+from jaxqmc._integration.paper.effective_dimension import EffectiveDimension
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxqmc._core.checks import as_real, as_times, enforce, positive, show
 from jaxqmc._core.types import RealLike, Times
-from jaxqmc._models.implied_surface import ImpliedSurface
-from jaxqmc._models.local_surface import LocalSurface
-from jaxqmc._models.local_volatility import LocalVolatility
-from jaxqmc._models.review import LEAST_MOVE
-from jaxqmc._models.surface import Surface, increasing
+from jaxqmc._models.local.implied.arbitrage_messages import LEAST_MOVE
+from jaxqmc._models.local.implied.surface import ImpliedSurface
+from jaxqmc._models.local.local_surface import LocalSurface
+from jaxqmc._models.local.model import LocalVolatility
+from jaxqmc._models.local.surface import Surface, increasing
 from jaxqmc._plots.figure import new_figure
 
 if TYPE_CHECKING:

@@ -15,22 +15,22 @@ from jaxqmc._core.powers import power_of_two_below
 from jaxqmc._core.progress import Progress
 from jaxqmc._core.pytree import Node
 from jaxqmc._core.types import AnyArray, Real
+from jaxqmc._exercise.duality import DualityGap
+from jaxqmc._exercise.hedged import Walker, map_rights, rights_in
+from jaxqmc._exercise.policy import PolicyPricer
+from jaxqmc._exercise.policy_fit import BOUND
 from jaxqmc._integration.estimate import Estimate, is_printable, summarise, with_error
 from jaxqmc._integration.expect import settle
 from jaxqmc._integration.layout import on_mesh_of
 from jaxqmc._integration.sampling import Sampling, SamplingKeywords
 from jaxqmc._methods.choice import MethodLike
-from jaxqmc._methods.duality import DualityGap
-from jaxqmc._methods.hedged import Walker, map_rights, rights_in
-from jaxqmc._methods.policy import PolicyPricer
-from jaxqmc._methods.policy_fit import BOUND
 from jaxqmc._models.base import Model
-from jaxqmc._models.scheme import Scheme
 from jaxqmc._points.base import as_paths
 from jaxqmc._points.keys import subkey
 from jaxqmc._pricing.problem import Problem
 from jaxqmc._products.base import Product
-from jaxqmc._products.right import Right
+from jaxqmc._products.rights.right import Right
+from jaxqmc._simulation.scheme import Scheme
 
 # Each point of a block starts branches at all its dates, so a block is small.
 _BLOCK = 64

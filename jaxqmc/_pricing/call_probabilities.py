@@ -13,9 +13,9 @@ from jaxqmc._integration.estimate import Estimate, is_printable, with_error
 from jaxqmc._integration.sampling import SamplingKeywords
 from jaxqmc._methods.choice import MethodLike, name_of
 from jaxqmc._models.base import Model
-from jaxqmc._models.scheme import as_gaussian
 from jaxqmc._pricing.price import price
-from jaxqmc._products.autocallable import Autocallable, Outcome
+from jaxqmc._products.autocallable.contract import Autocallable, Outcome
+from jaxqmc._simulation.scheme import as_gaussian
 
 # An end that is less likely than the first, with a relative error above the second, gets a run of its own.
 _RARE, _POOR = 5e-4, 0.004

@@ -15,7 +15,6 @@ from jaxqmc._core.types import AnyArray, Key
 from jaxqmc._integration.integrand import Draws
 from jaxqmc._methods.base import DiscountedPayoff
 from jaxqmc._models.base import Model
-from jaxqmc._models.scheme import Scheme
 from jaxqmc._paths.path import Path
 from jaxqmc._points.keys import as_key
 from jaxqmc._points.pseudo_random import PseudoRandom
@@ -24,6 +23,7 @@ from jaxqmc._pricing.problem import Problem
 from jaxqmc._products.base import Product
 from jaxqmc._products.custom import is_custom, is_fitted
 from jaxqmc._products.pricer import PathPricer
+from jaxqmc._simulation.scheme import Scheme
 
 _BLOCK = 2**10
 # Pricing reaches further into the tails than a small plain sample, so the search widens the normals by these.

@@ -11,22 +11,22 @@ from jaxqmc._core.debugging import compiled
 from jaxqmc._core.progress import Progress
 from jaxqmc._core.pytree import Node, static
 from jaxqmc._core.types import AnyArray, Key
+from jaxqmc._exercise.events import Exercises
+from jaxqmc._exercise.policy import ExercisePolicy, PolicyPricer
+from jaxqmc._exercise.policy_fit import FEWEST_PATHS
+from jaxqmc._exercise.rights import Unfitted, with_policy
 from jaxqmc._integration.estimate import Estimate, is_printable, with_error
 from jaxqmc._integration.expect import integrate
 from jaxqmc._integration.layout import on_mesh_of
 from jaxqmc._integration.sampling import Sampling, SamplingKeywords
 from jaxqmc._methods.base import DiscountedPayoff, Fit
-from jaxqmc._methods.exercise_events import Exercises
-from jaxqmc._methods.policy import ExercisePolicy, PolicyPricer
-from jaxqmc._methods.policy_fit import FEWEST_PATHS
 from jaxqmc._models.base import Model
-from jaxqmc._models.scheme import Scheme
 from jaxqmc._points.base import as_paths
 from jaxqmc._points.keys import as_key
-from jaxqmc._pricing.policies import Unfitted, with_policy
 from jaxqmc._pricing.problem import Problem
-from jaxqmc._products.right import Right
-from jaxqmc._products.right_pricer import Policy, RightPricer
+from jaxqmc._products.rights.pricer import Policy, RightPricer
+from jaxqmc._products.rights.right import Right
+from jaxqmc._simulation.scheme import Scheme
 
 
 class ExerciseProbabilities(Node):

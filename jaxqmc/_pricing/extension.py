@@ -6,10 +6,10 @@ from jaxqmc._core.types import AnyArray, Real, Times
 from jaxqmc._integration.sampling import Sampling
 from jaxqmc._methods.base import Method
 from jaxqmc._methods.choice import MethodLike
-from jaxqmc._models.scheme import Scheme
 from jaxqmc._paths.grid import Grid
 from jaxqmc._products.base import Product
 from jaxqmc._products.pricer import PathPricer
+from jaxqmc._simulation.scheme import Scheme
 
 if TYPE_CHECKING:
     from jaxqmc._pricing.problem import Problem

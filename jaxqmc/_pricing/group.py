@@ -11,21 +11,21 @@ from jaxqmc._core.derivatives import JUMP
 from jaxqmc._core.functions import functions_in
 from jaxqmc._core.pytree import nodes_in
 from jaxqmc._core.types import AnyArray, PyTree
-from jaxqmc._integration.compression import Compression
 from jaxqmc._integration.estimate import Estimate, Terms, student_factor
 from jaxqmc._integration.expect import describe, meets, summarise_means
 from jaxqmc._integration.integrand import Integrand
 from jaxqmc._integration.layout import lay_out
+from jaxqmc._integration.lines.compression import Compression
 from jaxqmc._integration.sampling import Sampling
 from jaxqmc._integration.stack import Stack, Wanted, map_stack
-from jaxqmc._methods.auto import Auto
+from jaxqmc._methods.auto.fit import Auto
 from jaxqmc._methods.base import Fit
 from jaxqmc._models.base import Model
-from jaxqmc._models.scheme import is_lognormal
 from jaxqmc._pricing.extension import extensions_of
 from jaxqmc._pricing.plan import Plan
 from jaxqmc._pricing.problem import assemble, fitted
 from jaxqmc._products.base import Product
+from jaxqmc._simulation.scheme import is_lognormal
 
 # The trades in a group. A shorter one is filled up, so that all share their programs.
 GROUP_SIZE = 32

@@ -12,16 +12,16 @@ from jaxqmc._core.checks import is_traced
 from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.derivatives import JUMP, constant
 from jaxqmc._core.types import PyTree, Times
-from jaxqmc._integration.audit import LINES, RESOLUTION, Sample, audit, audited, find_breaks
-from jaxqmc._integration.boundaries import PILOT_KEY
 from jaxqmc._integration.estimate import Estimate
-from jaxqmc._models.scheme import Scheme
+from jaxqmc._integration.jumps.audit import LINES, RESOLUTION, Sample, audit, audited, find_breaks
+from jaxqmc._integration.jumps.boundaries import PILOT_KEY
 from jaxqmc._paths.grid import Grid
 from jaxqmc._paths.path import Path
 from jaxqmc._pricing.pilot import pilot_paths
 from jaxqmc._pricing.problem import Problem
 from jaxqmc._products.base import Market
 from jaxqmc._products.custom import PROBES, CustomPricer, is_custom, is_fitted
+from jaxqmc._simulation.scheme import Scheme
 
 _WIDEST = 2.5
 # The lines reach this many of gamma's steps down and up. They differ, so that today's spot is on no cell's edge.

@@ -7,13 +7,13 @@ import numpy as np
 from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.derivatives import constant
 from jaxqmc._core.types import AnyArray, Times
-from jaxqmc._models.scheme import Scheme
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.grid import Grid
 from jaxqmc._paths.path import Path
 from jaxqmc._points.inverse_normal import to_normal
 from jaxqmc._points.keys import subkey
 from jaxqmc._points.pseudo_random import PseudoRandom
+from jaxqmc._simulation.scheme import Scheme
 
 
 def pilot_paths(scheme: Scheme, grid: Grid, key: AnyArray, times: Times, count: int, widest: float) -> Path:

@@ -12,22 +12,22 @@ from jaxqmc._core.derivatives import JUMP, KINK, constant
 from jaxqmc._core.functions import functions_in
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.types import AnyArray, PyTree, Real
-from jaxqmc._methods.auto import Auto
-from jaxqmc._methods.barrier_hedge import hedged
+from jaxqmc._market.curve import term_knots
+from jaxqmc._methods.auto.fit import Auto
+from jaxqmc._methods.auto.local import LocalAuto
 from jaxqmc._methods.base import Method
 from jaxqmc._methods.choice import MethodLike, name_of, published_method
-from jaxqmc._methods.controls import choose_control
-from jaxqmc._methods.local_auto import LocalAuto
+from jaxqmc._methods.controls.barrier_hedge import hedged
+from jaxqmc._methods.controls.lognormal import choose_control
 from jaxqmc._models.base import Model
-from jaxqmc._models.curve import term_knots
-from jaxqmc._models.scheme import Scheme, is_local, is_lognormal
-from jaxqmc._models.time_steps import TimeSteps
 from jaxqmc._paths.grid import Grid, latest, merged
 from jaxqmc._pricing.extension import extensions_of
 from jaxqmc._pricing.pilot import pilot_paths
 from jaxqmc._products.base import Market, Product
 from jaxqmc._products.custom import is_custom, is_fitted, pricer_of
 from jaxqmc._products.pricer import PathPricer, on_line
+from jaxqmc._simulation.scheme import Scheme, is_local, is_lognormal
+from jaxqmc._simulation.time_steps import TimeSteps
 
 
 class Plan(NamedTuple):

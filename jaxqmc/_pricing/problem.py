@@ -18,19 +18,15 @@ from jaxqmc._integration.expect import Stage, doublings, settle
 from jaxqmc._integration.integrand import Integrand
 from jaxqmc._integration.levels import Levels
 from jaxqmc._integration.sampling import Sampling
-from jaxqmc._methods.barrier_hedge import HedgedBarrier
+from jaxqmc._methods.auto.blur import for_steps
+from jaxqmc._methods.auto.importance import fit_importance
+from jaxqmc._methods.auto.local import LocalAuto
+from jaxqmc._methods.auto.rarity import most_chance
 from jaxqmc._methods.base import Fit, Method
-from jaxqmc._methods.blur import for_steps
 from jaxqmc._methods.choice import MethodLike
-from jaxqmc._methods.importance import fit_importance
-from jaxqmc._methods.local_auto import LocalAuto
-from jaxqmc._methods.rarity import most_chance
+from jaxqmc._methods.controls.barrier_hedge import HedgedBarrier
 from jaxqmc._models.base import Model
-from jaxqmc._models.coarsening import Level
-from jaxqmc._models.filling import FilledLevel
 from jaxqmc._models.gaussian import GaussianSimulation
-from jaxqmc._models.scheme import Scheme
-from jaxqmc._models.time_steps import TimeSteps, is_built_in
 from jaxqmc._paths.grid import Grid, latest
 from jaxqmc._pricing.checked import CheckedPayoff
 from jaxqmc._pricing.extension import OwnBias, extensions_of
@@ -38,6 +34,10 @@ from jaxqmc._pricing.plan import Plan
 from jaxqmc._pricing.rare_payments import with_rare_payments
 from jaxqmc._products.base import Product
 from jaxqmc._products.pricer import PathPricer
+from jaxqmc._simulation.coarsening import Level
+from jaxqmc._simulation.filling import FilledLevel
+from jaxqmc._simulation.scheme import Scheme
+from jaxqmc._simulation.time_steps import TimeSteps, is_built_in
 from jaxqmc.transforms import Transform
 
 # A tolerance multiplies the time steps by at most this.

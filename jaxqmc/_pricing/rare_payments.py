@@ -9,15 +9,15 @@ from jax import Array
 from jaxqmc._core.checks import is_traced, warn
 from jaxqmc._core.compiling import is_staged
 from jaxqmc._core.derivatives import constant
-from jaxqmc._integration.boundaries import PILOT_KEY
 from jaxqmc._integration.integrand import Integrand
+from jaxqmc._integration.jumps.boundaries import PILOT_KEY
 from jaxqmc._integration.sampling import PATHS, REPLICATES, Sampling
-from jaxqmc._methods.aiming import aimed, designs, rough_designs, shifts_of, survey
-from jaxqmc._methods.auto import AutoFit, shows_conditions
+from jaxqmc._methods.auto.aiming import aimed, designs, rough_designs, shifts_of, survey
+from jaxqmc._methods.auto.fit import AutoFit, shows_conditions
+from jaxqmc._methods.auto.importance import ImportanceFit
 from jaxqmc._methods.base import Fit
-from jaxqmc._methods.importance import ImportanceFit
-from jaxqmc._models.scheme import Scheme
 from jaxqmc._products.pricer import PathPricer
+from jaxqmc._simulation.scheme import Scheme
 
 _PILOT_PATHS = 256
 # From the median deviation of that pilot's replicates to the default's standard error, which falls as paths**-0.75.

@@ -6,13 +6,13 @@ import numpy as np
 from jaxqmc._core.checks import Rule, as_array, as_choice, as_optional, as_real, as_times, is_traced, show
 from jaxqmc._core.pytree import derived, static
 from jaxqmc._core.types import Real, RealLike, Times
+from jaxqmc._market.schedule import as_maturity
 from jaxqmc._paths.grid import merged
 from jaxqmc._products.base import BuiltIn, Market, sign_of
 from jaxqmc._products.basket import Basket
 from jaxqmc._products.option import OptionPricer
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc._products.quantities import Arithmetic, Geometric, Quantity
-from jaxqmc._products.schedule import as_maturity
 
 _WEIGHTS = "zero or positive, and not all zero"
 

@@ -8,7 +8,7 @@ from jaxqmc._core.checks import as_array, is_traced, show
 from jaxqmc._core.numerics import larger, safe_divide, safe_log
 from jaxqmc._core.pytree import Node, static
 from jaxqmc._core.types import AnyArray, Real, RealLike
-from jaxqmc._integration.exponentials import Exponentials, linear_root
+from jaxqmc._integration.lines.exponentials import Exponentials, linear_root
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.line import Line
 

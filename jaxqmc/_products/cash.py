@@ -8,7 +8,7 @@ from jaxqmc._core.checks import as_real, as_time
 from jaxqmc._core.derivatives import SMOOTH
 from jaxqmc._core.pytree import static
 from jaxqmc._core.types import AnyArray, Real
-from jaxqmc._integration.interval import WHOLE_LINE, Interval
+from jaxqmc._integration.lines.interval import WHOLE_LINE, Interval
 from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._paths.line import Line
 from jaxqmc._products.base import Market, Terminal

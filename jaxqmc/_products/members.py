@@ -16,7 +16,7 @@ from jaxqmc._core.checks import is_traced
 from jaxqmc._core.numerics import safe_divide
 from jaxqmc._core.pytree import Node, static
 from jaxqmc._core.types import AnyArray, PyTree
-from jaxqmc._integration.interval import Interval
+from jaxqmc._integration.lines.interval import Interval
 from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._paths.grid import Grid, round_up
 from jaxqmc._paths.line import Line

@@ -6,8 +6,8 @@ from jax import Array
 from jaxqmc._core.derivatives import JUMP, KINK, SMOOTH
 from jaxqmc._core.pytree import static
 from jaxqmc._core.types import AnyArray, Real
-from jaxqmc._integration.exponentials import Exponentials
-from jaxqmc._integration.interval import WHOLE_LINE, Interval, beyond
+from jaxqmc._integration.lines.exponentials import Exponentials
+from jaxqmc._integration.lines.interval import WHOLE_LINE, Interval, beyond
 from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._paths.line import Line
 from jaxqmc._products.pricer import LinePricer, Weight

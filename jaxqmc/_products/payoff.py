@@ -11,9 +11,9 @@ from jaxqmc._core.checks import as_real, as_times, enforce, positive, show
 from jaxqmc._core.numerics import float_type, normal_cdf, normal_pdf
 from jaxqmc._core.pytree import static
 from jaxqmc._core.types import Real, RealLike, Times
+from jaxqmc._market.schedule import as_maturity
 from jaxqmc._paths.path import Path
 from jaxqmc._products.base import Product
-from jaxqmc._products.schedule import as_maturity
 
 
 class Payoff(Product):

@@ -12,7 +12,7 @@ from jaxqmc._core.checks import Rule, as_array, as_real, is_traced, known, show
 from jaxqmc._core.derivatives import JUMP
 from jaxqmc._core.pytree import derived, static
 from jaxqmc._core.types import AnyArray, RealLike, Times
-from jaxqmc._integration.interval import WHOLE_LINE, Interval
+from jaxqmc._integration.lines.interval import WHOLE_LINE, Interval
 from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._paths.grid import merged
 from jaxqmc._paths.line import Line

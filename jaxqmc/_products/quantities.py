@@ -7,7 +7,7 @@ from jaxqmc._core.numerics import safe_divide, safe_log
 from jaxqmc._core.pytree import Node, static
 from jaxqmc._core.running import remaining_sum, running_sum
 from jaxqmc._core.types import AnyArray, Real
-from jaxqmc._integration.exponentials import Exponentials
+from jaxqmc._integration.lines.exponentials import Exponentials
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.line import Line
 from jaxqmc._products.basket import Basket

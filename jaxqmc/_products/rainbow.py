@@ -9,8 +9,8 @@ from jaxqmc._core.derivatives import KINK
 from jaxqmc._core.numerics import safe_log
 from jaxqmc._core.pytree import static
 from jaxqmc._core.types import AnyArray, Real
-from jaxqmc._integration.exponentials import bounded, linear_root
-from jaxqmc._integration.interval import Interval, beyond
+from jaxqmc._integration.lines.exponentials import bounded, linear_root
+from jaxqmc._integration.lines.interval import Interval, beyond
 from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._paths.line import Line
 from jaxqmc._products.base import Market, sign_of

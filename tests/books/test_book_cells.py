@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxqmc._books.dates import find_date, year_fraction
-from jaxqmc._books.numbers import NumberFormat, decimal_marks
+from jaxqmc._books.text.dates import find_date, year_fraction
+from jaxqmc._books.text.numbers import NumberFormat, decimal_marks
 
 finite = st.floats(allow_nan=False, allow_infinity=False)
 

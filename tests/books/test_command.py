@@ -12,7 +12,7 @@ import pytest
 from samples import BAD, GOOD, MODEL, OPTION, QUICK
 
 import jaxqmc as jq
-from jaxqmc._books import rows
+from jaxqmc._books.price import rows
 from jaxqmc._cli import price_command
 
 

@@ -5,8 +5,8 @@ import re
 import pytest
 
 import jaxqmc as jq
-from jaxqmc._books import csv_versions
 from jaxqmc._books.catalogue import MODELS, PRODUCTS, defaults
+from jaxqmc._books.read.sheets import csv_versions
 
 MARKER = "# jaxqmc csv version 2\n"
 BOOK = """\

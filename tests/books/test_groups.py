@@ -4,7 +4,7 @@ import pytest
 import references
 
 import jaxqmc as jq
-from jaxqmc._books import rows
+from jaxqmc._books.price import rows
 from jaxqmc._integration.stack import Wanted
 
 MODEL = jq.BlackScholes(100, 0.04, 0.2)

@@ -9,7 +9,7 @@ import pytest
 from oracles import ROOT
 from samples import GOOD, HEADER, QUICK
 
-from jaxqmc._books import rows
+from jaxqmc._books.price import rows
 from jaxqmc._cli import writing
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files")

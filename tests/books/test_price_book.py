@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from oracles import black_scholes
 
 import jaxqmc as jq
-from jaxqmc._books import pricing, rows
+from jaxqmc._books.price import pricing, rows
 
 MODEL = jq.BlackScholes(100, 0.04, 0.2)
 QUICK = {"method": "forward", "paths": 2**8}

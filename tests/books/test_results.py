@@ -5,8 +5,8 @@ import io
 
 import pytest
 
-from jaxqmc._books.results import as_csv
-from jaxqmc._books.table import as_table
+from jaxqmc._books.write.results import as_csv
+from jaxqmc._books.write.table import as_table
 
 ROW = {"price": -1.5, "stderr": 0.01, "paths": 2, "replicates": 2, "method": "forward", "converged": True}
 

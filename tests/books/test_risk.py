@@ -12,9 +12,9 @@ from samples import BAD, GOOD, HEADER, MODEL, OPTION, QUICK
 from scipy.stats import norm
 
 import jaxqmc as jq
-from jaxqmc._books import exposures, rows
-from jaxqmc._books.results import totals_as_csv
-from jaxqmc._books.table import totals_as_table
+from jaxqmc._books.price import exposures, rows
+from jaxqmc._books.write.results import totals_as_csv
+from jaxqmc._books.write.table import totals_as_table
 
 FORWARD = {"method": "forward", "paths": 2**8}
 

@@ -15,7 +15,7 @@ from samples import BAD, GOOD, MODEL, OPTION, QUICK
 
 import jaxqmc as jq
 from jaxqmc._books import limits
-from jaxqmc._books.results_workbook import as_workbook
+from jaxqmc._books.write.results_workbook import as_workbook
 
 openpyxl = pytest.importorskip("openpyxl")
 

@@ -9,7 +9,7 @@ import numpy as np
 from fourier_prices import heston_cumulant
 from scipy import interpolate, stats
 
-from jaxqmc._models.heston_scheme import advance, sub_step
+from jaxqmc._models.heston.scheme import advance, sub_step
 
 
 @jax.jit

@@ -10,8 +10,8 @@ from oracles import assert_agrees, one_quick
 from scipy import integrate, stats
 
 import jaxqmc as jq
-from jaxqmc._methods.geometric_control import GeometricAverage
-from jaxqmc._models.heston_cumulant import Variance, heston_cumulant
+from jaxqmc._methods.controls.geometric import GeometricAverage
+from jaxqmc._models.heston.cumulant import Variance, heston_cumulant
 from jaxqmc._pricing.problem import Problem
 
 FAR = jq.Heston(100, 0.05, v0=0.04, kappa=0.5, theta=0.04, xi=1, rho=-0.9)

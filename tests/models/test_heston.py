@@ -13,8 +13,8 @@ from scipy import stats
 from step_probe import GRID, mean_and_error, probe
 
 import jaxqmc as jq
-from jaxqmc._models.censored_square import censored_square
-from jaxqmc._models.logarithm import vector_log
+from jaxqmc._core.logarithm import vector_log
+from jaxqmc._models.heston.censored_square import censored_square
 
 # From Lewis's reference prices, as given in QuantLib's tests.
 LEWIS = jq.Heston(100, 0.01, v0=0.04, kappa=4, theta=0.25, xi=1, rho=-0.5, dividend=0.02)

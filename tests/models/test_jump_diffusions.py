@@ -14,7 +14,7 @@ from oracles import FIRST_ORDER, SECOND_ORDER, assert_agrees, assert_matches_sam
 from scipy import stats
 
 import jaxqmc as jq
-from jaxqmc._models.poisson import TIMED_JUMPS, CountTable, running_counts
+from jaxqmc._models.jumps.poisson import TIMED_JUMPS, CountTable, running_counts
 
 RARE = jq.Merton(100, 0.05, 0.15, intensity=0.1, jump_mean=-0.9, jump_volatility=0.45)
 OFTEN = jq.Merton(100, 0.03, 0.2, intensity=3, jump_mean=-0.05, jump_volatility=0.1, dividend=0.01)

@@ -15,9 +15,9 @@ from step_probe import GRID, PATHS, REPLICATES, probe
 
 import jaxqmc as jq
 from jaxqmc._core.derivatives import JUMP, KINK
-from jaxqmc._pricing.bumps import choose_bumps
-from jaxqmc._pricing.peak import checked_gamma
 from jaxqmc._pricing.problem import Problem
+from jaxqmc._pricing.sensitivities.bumps import choose_bumps
+from jaxqmc._pricing.sensitivities.peak import checked_gamma
 
 # From Fang and Oosterlee (2008), table 7, as given in PyFENG.
 MODEL = jq.VarianceGamma(100, 0.1, sigma=0.12, nu=0.2, theta=-0.14)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxqmc._integration.lt import LT, lt_columns, lt_transform
+from jaxqmc._integration.paper.lt import LT, lt_columns, lt_transform
 
 N = 12
 LOADINGS = 0.6 * np.tri(N) / N**0.5

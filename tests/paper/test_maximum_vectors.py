@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from scipy.stats import norm
 
-from jaxqmc._methods.maximum_vectors import hit_vector, maximum_vector
+from jaxqmc._methods.paper.maximum_vectors import hit_vector, maximum_vector
 
 STEPS = 8
 EVEN = np.full(STEPS, 1 / STEPS)

@@ -9,8 +9,8 @@ from scipy.stats import norm
 
 from jaxqmc._core.derivatives import refuse_derivative
 from jaxqmc._core.functions import Function
-from jaxqmc._integration.regression import has_gradient, pilot_vectors, regression_transform
-from jaxqmc._methods.maximum_vectors import hit_vector
+from jaxqmc._integration.paper.regression import has_gradient, pilot_vectors, regression_transform
+from jaxqmc._methods.paper.maximum_vectors import hit_vector
 from jaxqmc._points.keys import as_key
 from jaxqmc.transforms import PCA
 

@@ -17,9 +17,9 @@ from scipy import stats
 
 import jaxqmc as jq
 from jaxqmc._integration.levels import Levels
-from jaxqmc._models.coarsening import Level
-from jaxqmc._models.sub_steps import SubSteps
-from jaxqmc._models.time_steps import TimeSteps
+from jaxqmc._paths.sub_steps import SubSteps
+from jaxqmc._simulation.coarsening import Level
+from jaxqmc._simulation.time_steps import TimeSteps
 
 CALL = jq.European(100, 1)
 DATES = st.lists(st.integers(1, 1500), min_size=1, max_size=30, unique=True).map(lambda days: np.sort(days) / 365)

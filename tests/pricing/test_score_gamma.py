@@ -12,7 +12,7 @@ from scipy import stats
 import jaxqmc as jq
 from jaxqmc._integration.sampling import Sampling
 from jaxqmc._pricing.problem import Problem
-from jaxqmc._pricing.score_gamma import with_score_gamma
+from jaxqmc._pricing.sensitivities.score_gamma import with_score_gamma
 
 MODEL = jq.BlackScholes(100, 0.04, 0.2)
 

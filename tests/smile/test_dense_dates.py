@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 from oracles import assert_agrees, assert_matches_sample, derivative, discrete_knock_out, simulate
 
 import jaxqmc as jq
-from jaxqmc._models.filling import FilledLevel
-from jaxqmc._models.move_table import find
-from jaxqmc._models.scheme import Scheme
-from jaxqmc._models.time_steps import TimeSteps
+from jaxqmc._models.local.move_table import find
 from jaxqmc._pricing.problem import Problem
+from jaxqmc._simulation.filling import FilledLevel
+from jaxqmc._simulation.scheme import Scheme
+from jaxqmc._simulation.time_steps import TimeSteps
 
 SKEW = jq.LocalSurface([0, 1], [50, 80, 100, 120, 160], [[0.6, 0.38, 0.25, 0.19, 0.2], [0.5, 0.33, 0.25, 0.2, 0.2]])
 MODEL, DAYS = jq.LocalVolatility(100.0, 0.03, SKEW), jq.schedule(1, 252)

@@ -10,8 +10,8 @@ from scipy import interpolate, optimize
 from skews import DIVIDEND, MATURITIES, QUOTES, RATE, SPOT, STRIKES, changed, forward, model_of, ssvi
 
 import jaxqmc as jq
-from jaxqmc._models.displacement import displaced
-from jaxqmc._models.quadratic_program import QuadraticProgram
+from jaxqmc._models.local.implied.displacement import displaced
+from jaxqmc._models.local.implied.quadratic_program import QuadraticProgram
 
 NAN = np.nan
 # One shape for all look-ups, which then share their programs.

@@ -1,0 +1,1 @@
+"""From trades to rows of results and their totals."""

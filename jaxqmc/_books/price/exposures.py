@@ -1,0 +1,156 @@
+"""What one unit of a trade adds to the totals of a book."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._books import trade_warnings
+from jaxqmc._books.price.rows import Priced, PriceKeywords, describe_error
+from jaxqmc._books.price.samples import Sample
+from jaxqmc._books.trade import Trade
+from jaxqmc._core.checks import as_array, warn
+from jaxqmc._core.subclassing import with_fields
+from jaxqmc._core.types import PyTree, RealLike
+from jaxqmc._models.base import Model
+from jaxqmc._models.local.implied.surface import ImpliedSurface
+from jaxqmc._models.local.local_surface import LocalSurface
+from jaxqmc._models.local.model import LocalVolatility
+from jaxqmc._pricing.price import price
+from jaxqmc._products.base import Product
+
+
+class Scenario(NamedTuple):
+    spot_shift: float  # as a share of each spot
+    volatility_shift: float  # added to each volatility
+
+
+class Axes(NamedTuple):
+    """The layout of a surface. Trades that share it, and the underlying, share a grid of vegas."""
+
+    times: tuple[float, ...]
+    strikes: tuple[tuple[float | None, ...], ...]  # one row, or one for each time
+    local: bool
+
+
+# What is measured, and of what: ("value",), ("delta", name), ("gamma", name, other), ("quotes", name, axes), ...
+Key: TypeAlias = tuple[str | Axes | Scenario, ...]
+Exposures: TypeAlias = dict[Key, Sample]
+# The key that says that a trade's grids were worked out, even if it has none.
+GRIDS: Key = ("grids",)
+
+
+def with_exposures(priced: Priced, trade: Trade, scenarios: Sequence[Scenario], keywords: PriceKeywords) -> Priced:
+    """The result, with its exposures. One that cannot be computed is left out, with a warning in the trade's row."""
+    product, model, estimate, risk = trade.product, trade.model, priced.estimate, priced.greeks
+    if product is None or model is None or estimate is None:
+        return priced
+    exposures: Exposures = {("value",): Sample.of(estimate)}
+    # The same paths and steps for every run, so that differences between them are on common points.
+    fixed: PriceKeywords = {**keywords, "paths": estimate.paths, "tolerance": None}
+    with trade_warnings.collect() as messages:
+        if risk is not None:
+            names = _names(trade, model)
+            delta, gamma, vega = map(Sample.of, (risk.delta, risk.gamma, risk.vega))
+            exposures |= {("rho",): Sample.of(risk.rho), ("theta",): Sample.of(risk.theta)}
+            for row, name in enumerate(names):
+                exposures |= {("delta", name): delta.entry(row), ("vega", name): vega.entry(row)}
+                exposures |= {("gamma", name, other): gamma.entry(row, column) for column, other in enumerate(names)}
+            try:
+                exposures |= dict(_grids(product, model, names, fixed)) | {GRIDS: exposures["value",] * 0}
+            except Exception as error:
+                warn(f"vega by quote and correlation risk leave this trade out: {describe_error(error)}")
+        exposures |= _ladder(product, model, scenarios, fixed)
+    if warning := trade_warnings.join(
+        [priced.row.get("warning"), *(x for x in messages if x not in priced.row.get("warning", ""))]
+    ):
+        priced.row["warning"] = warning
+    return Priced(priced.row, exposures=exposures)
+
+
+def _names(trade: Trade, model: Model) -> list[str]:
+    """The name of each asset. Those without one are told apart by their spots."""
+    names = [trade.underlyings] if isinstance(trade.underlyings, str) else list(trade.underlyings)
+    if len(names) == len(set(names)) == model._assets:
+        return names
+    if names:
+        warn(f"the underlyings {', '.join(names)} are not one name for each of the model's {model._assets} assets")
+    spots = np.broadcast_to(as_array(model.spot), model._assets).tolist()
+    return [f"{f'asset {n}, ' if len(spots) > 1 else ''}spot {spot:.12g}" for n, spot in enumerate(spots, 1)]
+
+
+def _grids(product: Product, model: Model, names: list[str], keywords: PriceKeywords) -> Iterator[tuple[Key, Sample]]:
+    """Vega by quote and correlation risk, from one gradient of each replicate."""
+    surfaces = model._surfaces if isinstance(model, LocalVolatility) else ()
+    grids = {asset: item for asset, item in enumerate(surfaces) if isinstance(item, ImpliedSurface | LocalSurface)}
+    inputs: dict[str, PyTree] = {"quotes": {asset: jnp.asarray(item.volatilities) for asset, item in grids.items()}}
+    if len(names) > 1 and "correlation" in model._leaf_fields:
+        given = vars(model)["correlation"]
+        inputs["correlation"] = jnp.asarray(
+            np.where(np.eye(len(names), dtype=bool), 1.0, 0.0 if given is None else given)
+        )
+    if not jax.tree.leaves(inputs):
+        return
+
+    def replicates(inputs: dict[str, PyTree]) -> Array:
+        fields = {name: value for name, value in inputs.items() if name != "quotes"}
+        if grids:
+            moved = {asset: grids[asset]._replace(volatilities=quotes) for asset, quotes in inputs["quotes"].items()}
+            by_asset = tuple(moved.get(asset, surface) for asset, surface in enumerate(surfaces))
+            fields["surface"] = by_asset if model._shape else by_asset[0]
+        return price(product, model._replace(**fields), **keywords).replicate_values
+
+    gradients = jax.tree.map(lambda x: np.moveaxis(np.asarray(x, float), 0, -1), jax.jacrev(replicates)(inputs))
+    for asset, gradient in gradients["quotes"].items():
+        yield ("quotes", names[asset], _axes(grids[asset])), Sample.of_replicates(gradient)
+    for row, column in itertools.permutations(range(len(names)), 2) if "correlation" in inputs else ():
+        # Each of a pair's two entries holds half of its risk.
+        pair = gradients["correlation"][row, column] + gradients["correlation"][column, row]
+        yield ("correlation", names[row], names[column]), Sample.of_replicates(pair)
+
+
+def _axes(surface: ImpliedSurface | LocalSurface) -> Axes:
+    def rows(levels: RealLike) -> tuple[tuple[float | None, ...], ...]:
+        return tuple(tuple(None if np.isnan(x) else x for x in row) for row in np.atleast_2d(as_array(levels)).tolist())
+
+    if isinstance(surface, LocalSurface):
+        return Axes(tuple(surface.times), rows(surface.spots), True)
+    return Axes(tuple(surface.maturities), rows(surface.strikes), False)
+
+
+def _ladder(product: Product, model: Model, scenarios: Sequence[Scenario], keywords: PriceKeywords) -> Exposures:
+    exposures: Exposures = {}
+    base, failures = None, []
+    for scenario in scenarios:
+        try:
+            base = base or Sample.of(price(product, model, **keywords))
+            value = Sample.of(price(product, _shifted(model, scenario), **keywords)) if any(scenario) else base
+            if not np.isfinite(value.value):
+                raise ValueError("the price is not a finite number")
+        except Exception as error:
+            failures.append(
+                f"spot {scenario.spot_shift:+g}, volatility {scenario.volatility_shift:+g}: {describe_error(error)}"
+            )
+            continue
+        exposures["value", scenario] = value
+        exposures["change", scenario] = value + base * -1 if any(scenario) else base * 0
+    if failures:
+        warn(f"{len(failures)} of the scenarios leave this trade out, such as {failures[0]}")
+    return exposures
+
+
+def _shifted(model: Model, scenario: Scenario) -> Model:
+    """The model with every spot and volatility moved, as delta and vega move them."""
+    if shift := scenario.volatility_shift:
+        fields, higher = (model.shift_volatility(jnp.full(model._shape, x)) for x in (shift, shift + 1e-4))
+        if not fields:
+            raise ValueError(f"{type(model).__name__} has no volatility to shift")
+        # A model that holds a variance would square a negative volatility, and accept it.
+        if any(np.any(b < a) for a, b in zip(*map(jax.tree.leaves, (fields, higher)), strict=True)):
+            raise ValueError("the volatility would be negative")
+        model = with_fields(model, "shift_volatility", fields)
+    return model._replace(spot=as_array(model.spot) * (1 + scenario.spot_shift))

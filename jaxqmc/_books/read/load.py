@@ -1,0 +1,211 @@
+"""Reading a book from a file or a DataFrame."""
+
+import contextlib
+import datetime
+import gc
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import IO, TYPE_CHECKING, TypeAlias
+
+from jaxqmc._books import limits
+from jaxqmc._books.catalogue import normalise
+from jaxqmc._books.read.building import ParsedTrade, build_trades
+from jaxqmc._books.read.conventions import with_date_order, with_decimal_mark, written
+from jaxqmc._books.read.descriptions import Reader
+from jaxqmc._books.read.json_reader import read_json, read_json_market
+from jaxqmc._books.read.market import Market
+from jaxqmc._books.read.sheets.columns import find_columns
+from jaxqmc._books.read.sheets.csv_reader import read_rows, with_conventions
+from jaxqmc._books.read.sheets.csv_versions import HOW_TO_TURN_ON
+from jaxqmc._books.read.sheets.frames import frame_rows, frame_trades, is_frame
+from jaxqmc._books.read.sheets.market_sheets import MarketSheets, check_unused
+from jaxqmc._books.read.sheets.sheet import Sheet, find_sheet, read_sheet
+from jaxqmc._books.read.sheets.workbook import Workbook, is_workbook, read_workbook
+from jaxqmc._books.text.dates import ORDERS, as_date
+from jaxqmc._books.text.decoding import decode
+from jaxqmc._books.text.numbers import NumberFormat
+from jaxqmc._books.trade import Trade
+from jaxqmc._core.checks import as_choice, show, suggestion
+from jaxqmc._core.dates import current_date
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+BookFile: TypeAlias = str | os.PathLike[str] | IO[str] | IO[bytes]
+
+
+def load_book(
+    file: "BookFile | DataFrame",
+    *,
+    valuation_date: datetime.date | str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    market: BookFile | None = None,
+    sheet: str | None = None,
+) -> list[Trade]:
+    """Read a book of trades: a JSON or CSV file, an .xlsx workbook, or a pandas DataFrame.
+
+    Args:
+        file: A path, an open file, or a DataFrame with the columns of a CSV book.
+        valuation_date: The day from which the file's dates count, by ACT/365F. If the file gives one too, they
+            must agree.
+        date_order: ``"dmy"`` or ``"mdy"``, to settle a date such as 01/02/2027.
+        decimal: The decimal mark, ``"."`` or ``","``, to settle a number such as 1,000.
+        encoding: The code page of a file that is not Unicode, such as ``"cp1251"``.
+        market: A JSON file or a workbook with the market, for a book that has none of its own.
+        sheet: The workbook's sheet of trades, if several could be.
+
+    Returns:
+        The trades, in the file's order. One that cannot be read has its `error` set.
+
+    Raises:
+        ValueError: The file as a whole is not a readable book.
+        OSError: The file cannot be opened.
+        ImportError: The file is a workbook, and openpyxl is not installed.
+
+    >>> import io
+    >>> text = '''id,product,kind,strike,maturity,spot,rate,volatility
+    ... first,European,put,95,2027-06-30,100,4%,20%'''
+    >>> (trade,) = load_book(io.StringIO(text), valuation_date="2026-06-30")
+    >>> trade.product.maturity, trade.model.volatility
+    (1.0, 0.2)
+    """
+    if date_order is not None:
+        as_choice("date_order", date_order, ORDERS)
+    if decimal is not None:
+        as_choice("decimal", decimal, (".", ","))
+    try:
+        today = current_date() if valuation_date is None else as_date(valuation_date, date_order)
+    except ValueError as error:
+        raise ValueError(f"valuation_date: {error}") from None
+    reader = Reader(NumberFormat(decimal or ".", stated=decimal is not None), date_order, today)
+    shared = None if market is None else _load_market(market, reader, encoding)
+    with _without_collections():
+        if is_frame(file):
+            return frame_trades(file) or build_trades(_read_frame(file, reader, shared))
+        content = _content(file, reader, encoding)
+        if isinstance(content, Workbook):
+            return build_trades(_read_workbook(content, sheet, reader, shared))
+        if sheet is not None:
+            raise ValueError(f"sheet must be None for a file that is not a workbook, got {show(sheet)}")
+        if _is_json(file, content):
+            return build_trades(read_json(content, reader, shared))
+        return build_trades(_read_table(read_sheet(content), reader, shared))
+
+
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """A large book is millions of objects that all stay, which the garbage collector would walk again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+def _content(file: BookFile, reader: Reader, encoding: str | None) -> str | Workbook:
+    if isinstance(file, str | os.PathLike):
+        with open(file, "rb") as stream:
+            return _content(stream, reader, encoding)
+    if not hasattr(file, "read"):
+        raise TypeError(f"file must be a path, an open file or a DataFrame, got {show(file)}")
+    content = file.read(limits.FILE_BYTES + 1)
+    if len(content) > limits.FILE_BYTES:
+        raise ValueError(f"the file is larger than the limit of {limits.FILE_BYTES >> 20} MiB. Split the book")
+    if isinstance(content, bytes) and is_workbook(content):
+        return read_workbook(content, reader.numbers.mark or ".")
+    text = decode(content.encode(), "utf-8") if isinstance(content, str) else decode(content, encoding)
+    if not text.strip():
+        raise ValueError("the file is empty")
+    return text
+
+
+def _is_json(file: BookFile, text: str) -> bool:
+    """Judge by the content, or else by the name. A bracket alone may also start the title of a CSV file."""
+    name = os.fsdecode(file).lower() if isinstance(file, str | os.PathLike) else ""
+    start = "".join(text.lstrip()[:200].split())
+    return start.startswith(('{"', "[{")) or name.endswith(".json") or (start[0] == "{" and not name.endswith(".csv"))
+
+
+def _read_table(sheet: Sheet, reader: Reader, market: Market | None) -> list[ParsedTrade]:
+    if not sheet.rows:
+        return []
+    if market is not None and sheet.version == 1:
+        raise ValueError(f"a book of version 1 takes no market. To price with one, {HOW_TO_TURN_ON.format(2)}")
+    columns = find_columns(sheet)
+    reader = with_conventions(reader, sheet, columns, set())
+    return read_rows(sheet, columns, market.applied_to(reader) if market else reader, market)
+
+
+def _read_frame(frame: "DataFrame", reader: Reader, market: Market | None) -> list[ParsedTrade]:
+    rows = frame_rows(frame, reader.numbers.mark or ".")
+    if (sheet := find_sheet(rows, None)) is None:
+        raise ValueError(
+            f"the DataFrame needs columns such as product, kind, strike and maturity, got {show(rows[0][1])}"
+        )
+    return _read_table(sheet, reader, market)
+
+
+def _read_workbook(book: Workbook, name: str | None, reader: Reader, market: Market | None) -> list[ParsedTrade]:
+    sheet = _sheet_of_trades(book, name)
+    others = {title: rows for title, rows in book.sheets.items() if title != sheet.name and rows}
+    parts = MarketSheets(others)
+    check_unused([title for title in others if title not in parts.used])
+    reader = replace(reader, epoch=book.epoch)
+    if parts.description is None or not sheet.rows:
+        return _read_table(sheet, reader, market)
+    if market is not None:
+        raise ValueError(f"market must be None, since the workbook has its own in {show(sorted(parts.used))[1:-1]}")
+    columns = find_columns(sheet)
+    reader = with_conventions(reader, sheet, columns, _texts(book, parts))
+    market = Market(parts.description, reader, parts.places)
+    return read_rows(sheet, columns, market.applied_to(reader), market)
+
+
+def _sheet_of_trades(book: Workbook, name: str | None) -> Sheet:
+    """The sheet that is asked for, or else the one called Trades, or else the only one with their header."""
+    titles = [title for title in book.sheets if normalise(title) == normalise(name or "Trades")]
+    if name is not None and not titles:
+        raise ValueError(f"the workbook has no sheet {show(name)}.{suggestion(name, book.sheets)}")
+    found = [sheet for title in titles or book.sheets if (sheet := find_sheet(book.sheets[title], title))]
+    if len(found) > 1:
+        found = [sheet for sheet in found if {"product", "type"} & set(map(normalise, sheet.header))] or found
+    if len(found) > 1:
+        listed = show([sheet.name for sheet in found])[1:-1]
+        raise ValueError(f"the sheets {listed} all hold trades. Call one Trades, or choose it with the sheet option")
+    if not found:
+        raise ValueError(
+            f"no header in {show(titles or list(book.sheets))[1:-1] or 'any sheet'}. A sheet of trades needs a row of "
+            "column names such as id, product, kind, strike, maturity, underlying"
+        )
+    return found[0]
+
+
+def _texts(book: Workbook, parts: MarketSheets) -> set[str]:
+    return written(cell for title in parts.used for _, cells in book.sheets[title] for cell in cells)
+
+
+def _load_market(file: BookFile, reader: Reader, encoding: str | None) -> Market:
+    try:
+        content = _content(file, reader, encoding)
+        if isinstance(content, str):
+            return read_json_market(content, reader)
+        parts = MarketSheets(content.sheets)
+        if parts.description is None:
+            raise ValueError("the workbook has no sheet Underlyings")
+        check_unused(
+            [
+                title
+                for title, rows in content.sheets.items()
+                if rows and title not in parts.used and not find_sheet(rows, title)
+            ]
+        )
+        texts = _texts(content, parts)
+        reader = with_date_order(with_decimal_mark(reader, texts, set()), texts)
+        return Market(parts.description, replace(reader, epoch=content.epoch), parts.places)
+    except ValueError as error:
+        raise ValueError(f"the market's file: {error}") from None

@@ -1,0 +1,1 @@
+"""Books with a row for each trade: CSV files, workbooks and DataFrames."""

@@ -1,0 +1,1 @@
+"""Bytes, cells, dates and numbers, as people write them."""

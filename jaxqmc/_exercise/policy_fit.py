@@ -1,0 +1,240 @@
+"""The fit of an exercise policy: Longstaff and Schwartz's regression (2001), on hedged cash flows.
+
+At each date, from the last, the later cash flows are regressed on the basis and on the basis times the martingale
+increments together (Potters, Bouchaud and Sestovic, 2001). The second part is the control. With it taken out, the
+flows that go on to earlier dates have little noise. A second regression, which weights the paths near the boundary,
+then gives the decision.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import Array, lax
+
+from jaxqmc._core.functions import Function
+from jaxqmc._core.numerics import contract, float_type, safe_divide, safe_sqrt
+from jaxqmc._core.powers import power_of_two_below
+from jaxqmc._core.types import AnyArray, PyTree
+from jaxqmc._exercise.basis import Basis, Scale, directions, state_vector
+from jaxqmc._exercise.policy import Regression, margins_of, own_functions
+from jaxqmc._exercise.shocks import Shocks, Timeline, increments, responses
+from jaxqmc._models.simulation import Simulation
+from jaxqmc._paths.block import Paths
+from jaxqmc._points.inverse_normal import to_normal
+from jaxqmc._points.keys import random_bits, subkey
+from jaxqmc._products.rights.pricer import Payments, RightPricer, Situation
+from jaxqmc._simulation.scheme import Scheme
+
+# The paths start from this many spots, so that the policy also holds where gamma moves the spot. The first few
+# are today's. The others spread by these shares of the deviation at maturity, for one asset and for several.
+BLOCKS, _AT_TODAY, _SPREAD = 32, 9, (0.3, 0.15)
+_LEAST_DEVIATION, _MOST_FOCUS = 1e-2, 100.0
+_MOST_NUMBERS = 2**26  # that a fit keeps, in float32
+FEWEST_PATHS = 2**10
+_ITERATIONS = 14
+# Each coefficient is held towards 0 as by this many paths. In the first regression that goes by the degree of the
+# increment, and by their number: one of a high degree matters little, and its tails would let a few paths decide.
+_RIDGES, _LOCAL_RIDGE = np.array([0.02, 0.08, 2.0, 15.0, 15.0]), 0.3
+PILOT, BIAS, BOUND, PROBES = range(11, 15)  # the purposes of keys
+
+
+def plain_normals(key: AnyArray, dimension: int, counters: Array) -> Array:
+    """Independent normals, with one column for each of the uint32 `counters`."""
+    return to_normal(random_bits(key, jnp.arange(dimension, dtype=np.uint32), counters))
+
+
+def simulate(simulation: Simulation, normals: Array) -> Paths:
+    """The paths of the forward construction. Any normals that the model leaves are those of the bridge."""
+    size, both = simulation.size, simulation.size + simulation.conditioning
+    return simulation.paths(normals[:size], normals[size:both])._replace(bridge_normals=normals[both:])
+
+
+def plain_paths(simulation: Simulation, right: RightPricer, key: AnyArray, count: int) -> Paths:
+    """Independent paths up to the right's maturity."""
+    dimension = simulation.size + simulation.conditioning + right.bridge_normals
+    return simulate(simulation, plain_normals(key, dimension, jnp.arange(count, dtype=np.uint32))).until(right.last)
+
+
+def default_paths(dates: int, variables: int, motions: int) -> int:
+    """Fewer dates need more paths each, as do more variables. The memory is bounded."""
+    wanted = min(max(power_of_two_below(1.5 * 2**19 / dates), 2 ** (11 + min(variables, 3))), 2**15)
+    return max(min(wanted, power_of_two_below(_MOST_NUMBERS / (dates * (variables + motions + 5)))), FEWEST_PATHS)
+
+
+def fit_policy(
+    scheme: Scheme, right: RightPricer, own_basis: Function | None, key: AnyArray, count: int
+) -> tuple[Regression, Array]:
+    """The regression of each date from `count` paths, and the `responses` of the state."""
+    simulation = scheme.simulation()
+    timeline = Timeline.of(scheme, simulation, right.nodes, right.last)
+    pilot, moves = _pilot(scheme, simulation, right, timeline, subkey(key, 0, PILOT), count // BLOCKS)
+    times = jnp.asarray(scheme.times)[timeline.nodes]
+    ahead = safe_sqrt(safe_divide(times[-1] - times[:-1], times[:-1] + _SPREAD[0] ** 2 * times[-1]))
+
+    # Early on, the paths from today's spot keep close together, and it is their decisions that set the price.
+    focus = jnp.minimum(jnp.sqrt(1 + safe_divide(_SPREAD[0] ** 2 * times[-1], times[:-1], jnp.inf)), _MOST_FOCUS)
+    from_today = np.arange(count) < _AT_TODAY * count // BLOCKS
+
+    def back(later: _Later, date: tuple[Array, Array, Array]) -> tuple[_Later, Regression]:
+        index, allowed, ahead = date
+        payments, now, normals, jumps = jax.tree.map(lambda x: _all_paths(x[:, index]), pilot)
+        shocks = Shocks(normals, timeline.live[index], jnp.ones(()), jumps)
+        terms = increments(shocks, directions(right.tracker, now.spots, moves))
+        return _regress(
+            right, own_basis, later, payments, now, terms, allowed, ahead, jnp.where(from_today, focus[index], 1)
+        )
+
+    nobody = jnp.zeros(count, bool)
+    start = _Later(jnp.zeros((len(right.allowed), count)), nobody, nobody)
+    dates = jnp.arange(len(right.nodes)), jnp.asarray(right.allowed).T, ahead
+    return lax.scan(back, start, dates, reverse=True)[1], moves
+
+
+def _pilot(
+    scheme: Scheme, simulation: Simulation, right: RightPricer, timeline: Timeline, key: AnyArray, size: int
+) -> tuple[PyTree, Array]:
+    """What the regressions need of each block of paths, on a first axis, and the `responses`."""
+    model, deviations = scheme.model, timeline.deviations(simulation)
+    dimension = simulation.size + simulation.conditioning + right.bridge_normals
+    total = safe_sqrt(jnp.sum(deviations**2, axis=0))
+    spread = _SPREAD[model._assets > 1] * jnp.where(total > 0, jnp.minimum(total, 1), _LEAST_DEVIATION)
+
+    def block(case: tuple[Array, Array]) -> tuple[PyTree, Array]:
+        first, offsets = case
+        spot = (simulation.spot * jnp.exp(spread * offsets)).reshape(model._shape)
+        own = scheme._replace(model=model._replace(spot=spot)).simulation()
+        normals = plain_normals(key, dimension, first + jnp.arange(size, dtype=np.uint32))
+        paths = simulate(own, normals)
+        shocks = timeline.shocks(own, deviations, normals, paths)
+        paths = paths.until(right.last)
+        payments = right.payments(paths)[1]
+        kept = payments, right.situation(paths, payments), shocks.normals, shocks.jumps
+        kept = jax.tree.map(lambda x: x if x.dtype == bool else x.astype(np.float32), kept)
+        return kept, responses(timeline, paths, shocks)
+
+    cases = np.arange(BLOCKS, dtype=np.uint32) * np.uint32(size), jnp.asarray(_offsets(model._assets))
+    pilot, moves = lax.map(block, cases)
+    return pilot, moves.mean(axis=0)
+
+
+def _offsets(assets: int) -> np.ndarray:
+    """Normal quantiles on a lattice, after some zeros: ``(BLOCKS, assets)``."""
+    count = BLOCKS - _AT_TODAY  # a prime
+    cells = np.arange(1, count + 1)[:, None] * (1 + 7 * np.arange(assets) % (count - 1)) % count
+    return np.pad(scipy.special.ndtri((cells + 0.5) / count), ((_AT_TODAY, 0), (0, 0)))
+
+
+def _all_paths(blocks: Array) -> Array:
+    joined = jnp.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], len(blocks) * blocks.shape[-1])
+    return joined if joined.dtype == bool else joined.astype(float_type())
+
+
+class _Later(NamedTuple):
+    """What the next date hands back."""
+
+    values: Array  # (schedules, paths): the present value from then on, less the control
+    stops: Array  # (paths,)
+    crossing: Array  # (paths,): whether the decision then differs from the one after
+
+
+def _regress(
+    right: RightPricer,
+    own_basis: Function | None,
+    later: _Later,
+    payments: Payments,
+    now: Situation,
+    terms: tuple[Array, np.ndarray],
+    allowed: Array,
+    ahead: Array,
+    emphasis: Array,
+) -> tuple[_Later, Regression]:
+    flows, rewards, units = payments
+    targets = safe_divide(later.values + flows[None], units[None])
+    basis = Basis.of(right.tracker, now, ahead, later.crossing, targets[0])
+    functions, weights = basis(right.tracker, now), safe_divide(units, units.mean())
+    coefficients = _joint_fit(functions, *terms, targets[0], weights)
+    fitted = contract("tf,fp->tp", coefficients, functions)
+    control = jnp.sum(fitted[1:] * terms[0], axis=0)
+    targets, weights = targets - control[None], jnp.where(now.open, weights, 0)
+
+    margins = right.side * (rewards - fitted[0])
+    stopping = jnp.where(margins > 0, weights, 0)
+    band = safe_divide(jnp.sum(stopping * margins), stopping.sum())
+    noise = safe_sqrt(safe_divide(jnp.sum(weights * (targets[0] - fitted[0]) ** 2), weights.sum()))
+    if own_basis is None:
+        reach = band + 0.5 * noise
+        weights *= emphasis * safe_divide(reach**2, reach**2 + margins**2, 1)
+        scale, holding = None, _fit(functions, targets - rewards[None], weights, _LOCAL_RIDGE)
+    else:
+        scale = Scale.of(own_basis.over_paths(state_vector(now)))
+        functions = own_functions(own_basis, scale, now)
+        holding = _fit(functions, targets, weights, 0.0, refinements=3)
+    margins = margins_of(right, holding, functions, None if own_basis is None else rewards)
+    stops = allowed[:, None] & now.open[None] & (margins > 0)
+    values = jnp.where(stops, (units * rewards)[None], later.values + (flows - units * control)[None])
+    error = jnp.where(allowed.any(), noise, 0) * jnp.sqrt(now.open.sum(dtype=noise.dtype)) / len(units)
+    regression = Regression(basis, scale, holding, coefficients[1:], 0.7 * band, error)
+    return _Later(values, stops[0], stops[0] != later.stops), regression
+
+
+def _solver(functions: Array, weights: Array, ridges: Array) -> Callable[[Array], Array]:
+    """Solves the normal equations for each row with its own ridge, even where functions are dependent."""
+    sizes, vectors = jnp.linalg.eigh(contract("fp,gp->fg", functions * weights[None], functions))
+    sizes = jnp.maximum(sizes, 0) + max(4 * float(np.finfo(sizes.dtype).eps), 1e-12) * sizes[-1]
+    inverse = safe_divide(1.0, sizes[None] + ridges[:, None])
+    return lambda rows: contract("tg,fg->tf", contract("tf,fg->tg", rows, vectors) * inverse, vectors)
+
+
+def _fit(functions: Array, targets: Array, weights: Array, ridge: float, refinements: int = 0) -> Array:
+    """Weighted least squares for each row of `targets`. Each refinement regains some of what rounding costs."""
+    solve = _solver(functions, weights, jnp.full(1, ridge, functions.dtype))
+
+    def refine(_: Array | int, solution: Array) -> Array:
+        residuals = targets - contract("sf,fp->sp", solution, functions)
+        return solution + solve(contract("sp,fp->sf", residuals * weights[None], functions))
+
+    first = solve(contract("sp,fp->sf", targets * weights[None], functions))
+    return lax.fori_loop(0, refinements, refine, first) if refinements else first
+
+
+def _joint_fit(functions: Array, terms: Array, degrees: np.ndarray, target: Array, weights: Array) -> Array:
+    """Ridge regression on the functions times 1 and times each term: ``(1 + terms, functions)``.
+
+    The terms are about orthonormal and independent of the functions, so the normal equations are about block diagonal,
+    with one block. Conjugate gradients then solve them in a few passes, and the large matrix is never formed.
+    """
+    # The ridge must not pull on the mean, which can be large beside the rest. The first function is the constant.
+    mean = safe_divide(jnp.sum(weights * target), weights.sum())
+    unit = abs(target - mean).max()
+    terms, target = jnp.concatenate([jnp.ones_like(terms[:1]), terms]), safe_divide(target - mean, unit)
+    # The control need not be exact, and single precision takes half the time.
+    functions, terms, target, weights = (x.astype(np.float32) for x in (functions, terms, target, weights))
+    ridges = jnp.asarray(np.append(_RIDGES[0], _RIDGES[degrees] * len(degrees)), np.float32)
+    solve = _solver(functions, weights, ridges)
+
+    def project(values: Array) -> Array:
+        return contract("tp,fp->tf", terms * (weights * values)[None], functions)
+
+    def multiply(coefficients: Array) -> Array:
+        values = jnp.sum(contract("tf,fp->tp", coefficients, functions) * terms, axis=0)
+        return project(values) + ridges[:, None] * coefficients
+
+    def step(_: Array, state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        solution, residual, direction, size = state
+        improved = solve(residual)
+        following = jnp.sum(residual * improved)
+        direction = improved + safe_divide(following, size) * direction
+        image = multiply(direction)
+        length = safe_divide(following, jnp.sum(direction * image))
+        return solution + length * direction, residual - length * image, direction, following
+
+    # Most of the target is known at this date. Left in, it would be noise to the other terms for several passes.
+    projected = project(target)
+    zeros = jnp.zeros_like(projected)
+    first = zeros.at[0].set(solve(projected)[0])
+    solution = lax.fori_loop(0, _ITERATIONS, step, (first, projected - multiply(first), zeros, zeros[0, 0]))[0]
+    return (unit * solution.astype(unit.dtype)).at[0, 0].add(mean)

@@ -1,0 +1,1 @@
+"""Integrals over one standard normal in closed form, for preintegration."""

@@ -1,0 +1,1 @@
+"""The paper's algorithms and diagnostics, for any function of normals."""

@@ -1,0 +1,1 @@
+"""Market data that every model shares: curves, correlations and calendars."""

@@ -1,0 +1,119 @@
+"""The time-stepping of Heston's variance, and of the part of the log-spot that it drives.
+
+Over a sub-step of length h the variance goes from v to v', a censored square with the exact conditional mean
+and variance. With ``w = tanh(kappa h / 2) / kappa``, the rest is regressed on v':
+
+- the integrated variance is ``w (v + v') + theta (h - 2 w)``, which has the exact mean;
+- the integral of sqrt(v) against the variance's Brownian motion is ``(1 + kappa w) (v' - mean) / xi``, plus a
+  residual with the share ``1 - 2 w / h`` of the integrated variance, which joins the Gaussian part.
+
+The drift is corrected by the exact moment generating function of v', so the spot is a martingale.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqmc._core.numerics import safe_sqrt
+from jaxqmc._core.types import PyTree
+from jaxqmc._models.gaussian import Increments, Moments
+from jaxqmc._models.heston.censored_square import LARGEST_RATIO, censored_square, log_mean_exp
+from jaxqmc._models.heston.cumulant import Variance, heston_cumulant
+from jaxqmc.transforms import BrownianBridge
+
+_NO_VARIANCE = 1e-15
+
+
+class SubStep(NamedTuple):
+    """What a sub-step needs besides the variance v at its start: numbers, or one for each sub-step."""
+
+    decay: Array  # the mean of v' is decay * v + inflow
+    inflow: Array
+    memory: Array  # the variance of v' is xi**2 * memory * (decay * v + inflow / 2)
+    weight: Array  # the integrated variance is weight * (v + v') + excess
+    excess: Array
+    sensitivity: Array  # of the log-spot to (v' - mean) / xi
+    gaussian_share: Array  # of the integrated variance
+
+
+def sub_step(length: Array, kappa: Array, theta: Array, xi: Array, rho: Array) -> SubStep:
+    """The coefficients for sub-steps of the given lengths."""
+    half = 0.5 * kappa * length
+    shortfall = _tanh_shortfall(half)
+    weight = 0.5 * length * (1 - shortfall)
+    memory = 2 * weight / (1 + kappa * weight)
+    explained = rho**2 * (1 - shortfall)
+    return SubStep(
+        decay=jnp.exp(-2 * half),
+        inflow=kappa * theta * memory,
+        memory=memory,
+        weight=weight,
+        excess=theta * length * shortfall,
+        sensitivity=rho * (1 + kappa * weight) - 0.5 * explained * weight * xi,
+        gaussian_share=1 - explained,
+    )
+
+
+def advance(step: SubStep, xi: Array, variance: Array, normal: Array) -> tuple[Array, Array, Array]:
+    """The next variance, the log of the martingale factor that it drives, and the integrated variance."""
+    mean = step.decay * variance + step.inflow
+    spread = step.memory * (mean - 0.5 * step.inflow)
+    still = (mean < _NO_VARIANCE) | (step.memory <= 0)
+    # The standard deviation of v' over its mean, per unit of xi: nothing below divides by xi.
+    unit = jnp.where(still, 0.0, jnp.sqrt(jnp.where(still, 1.0, spread)) / jnp.where(still, 1.0, mean))
+    unit = unit / jnp.maximum(1, unit * xi / LARGEST_RATIO)
+    law = censored_square(xi * unit)
+    slope, censored = unit * law.slope, jnp.maximum(normal, -law.b)
+    following = mean * (law.level + xi * slope * censored) ** 2
+    linear, quadratic = (step.sensitivity * mean * slope * factor for factor in (2 * law.level, xi * slope))
+    move = censored * (linear + quadratic * censored) - log_mean_exp(law, linear, quadratic)
+    return following, move, step.weight * (variance + following) + step.excess
+
+
+class HestonIncrements(Increments):
+    """Heston's log-returns on one grid. They take one conditioning normal for each sub-step."""
+
+    variance: Variance
+    lengths: Array  # (steps,)
+    sub_steps: SubStep
+    first: Array  # (sub-steps,): whether each is the first of its step
+    last: Array  # (steps,): the last sub-step of each, or -1 if it has none
+    typical: Array  # (steps,)
+
+    @property
+    def conditioning(self) -> int:
+        return len(self.first)
+
+    def moments(self, normals: Array) -> Moments:
+        def body(carry: tuple[Array, Array, Array], row: tuple[SubStep, Array, Array]) -> tuple[PyTree, list[Array]]:
+            step, first, normal = row
+            variance, *parts = advance(step, self.variance.xi, carry[0], normal)
+            sums = [part + jnp.where(first, 0.0, before) for part, before in zip(parts, carry[1:], strict=True)]
+            return (variance, *sums), [variance, *sums]
+
+        zero = jnp.zeros_like(normals[0])
+        today, rows = zero + self.variance.v0, (self.sub_steps, self.first, normals)
+        variances, *sums = lax.scan(body, (today, zero, zero), rows)[1]
+        move, integrated = (jnp.where(self.last[:, None] < 0, 0.0, part[self.last]) for part in sums)
+        gaussian = self.sub_steps.gaussian_share[self.last][:, None] * integrated
+        factors = {"variance": jnp.concatenate([today[None], variances[self.last]])}
+        return Moments((move - 0.5 * gaussian)[:, None], safe_sqrt(gaussian)[:, None], integrated[:, None], factors)
+
+    def typical_deviation(self) -> Array:
+        return self.typical[:, None]
+
+    def reorder(self, normals: Array) -> Array:
+        # As good as PCA where the variance stays positive, better where it does not, and cheaper.
+        return BrownianBridge(self.conditioning)._apply(normals)
+
+    def cumulant(self, powers: Array) -> Array:
+        return heston_cumulant(self.variance, self.lengths, powers)
+
+
+def _tanh_shortfall(x: Array) -> Array:
+    """1 - tanh(x) / x, accurate and smooth at 0."""
+    near = x < 0.1
+    square, far = jnp.where(near, x, 0.0) ** 2, jnp.where(near, 1.0, x)
+    series = square * (1 / 3 - square * (2 / 15 - square * (17 / 315 - square * (62 / 2835))))
+    return jnp.where(near, series, 1 - jnp.tanh(far) / far)

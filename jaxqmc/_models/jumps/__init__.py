@@ -1,0 +1,1 @@
+"""Diffusions with jumps at Poisson times."""

@@ -1,0 +1,1 @@
+"""Brownian motion on a random clock."""

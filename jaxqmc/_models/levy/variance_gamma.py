@@ -1,0 +1,78 @@
+"""The variance gamma model."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqmc._core.checks import Rule, positive
+from jaxqmc._core.types import Real
+from jaxqmc._market.curve import Term
+from jaxqmc._market.plausibility import warn_if_infinite_variance, warn_if_percentage
+from jaxqmc._models.gaussian import GaussianModel, Increments
+from jaxqmc._models.levy.clocks import gamma_table
+from jaxqmc._models.levy.subordinated import subordinated_increments
+
+
+class VarianceGamma(GaussianModel):
+    """Brownian motion with drift `theta` and volatility `sigma`, on a gamma clock of variance `nu` a year.
+
+    With a clock G of mean t and variance ``nu t``,
+
+        log S(t) = log S(0) + (rate - dividend + omega) t + theta G(t) + sigma W(G(t)),
+
+    where ``omega = log(1 - theta nu - sigma**2 nu / 2) / nu`` makes the forward right.
+    Vega is the derivative in `sigma`. Paths jump, so continuous monitoring is refused.
+
+    >>> model = VarianceGamma(spot=100, rate=0.1, sigma=0.12, nu=0.2, theta=-0.14)
+
+    Args:
+        spot: Today's spot.
+        rate: The interest rate: a number or a `Curve`.
+        sigma: The volatility of the Brownian motion.
+        nu: The variance of the clock after a year.
+        theta: The drift of the Brownian motion.
+        dividend: The dividend yield: a number or a `Curve`.
+    """
+
+    spot: Real
+    rate: Term
+    sigma: Real
+    nu: Real
+    theta: Real
+    dividend: Term = 0.0
+
+    _jumps: ClassVar[bool] = True
+    normals_per_step: ClassVar[int] = 2
+
+    def __post_init__(self) -> None:
+        self._accept("sigma", "nu", "theta")
+        warn_if_percentage("sigma", self.sigma)
+        warn_if_infinite_variance(
+            "1 - 2 * nu * (theta + sigma**2)", 1 - 2 * self.nu * (self.theta + self.sigma * self.sigma)
+        )
+
+    @property
+    def _growth(self) -> Real:
+        """The growth rate of the spot's mean per unit of clock, before the martingale correction."""
+        return self.theta + 0.5 * self.sigma * self.sigma
+
+    def _rules(self) -> list[Rule]:
+        return [
+            *super()._rules(),
+            positive("sigma", self.sigma),
+            positive("nu", self.nu),
+            Rule(
+                "nu * (theta + sigma**2 / 2)",
+                self.nu * self._growth,
+                lambda x: x < 1,
+                "below 1, or the spot has no finite forward",
+            ),
+        ]
+
+    def _increments(self, times: Array, layout: None) -> Increments:
+        omega = jnp.log1p(-self.nu * self._growth) / self.nu
+        return subordinated_increments(times, gamma_table, 1 / self.nu, omega, self.theta, self.sigma**2)
+
+    def shift_volatility(self, shift: Array) -> dict[str, Real]:
+        return {"sigma": self.sigma + shift}

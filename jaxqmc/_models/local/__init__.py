@@ -1,0 +1,1 @@
+"""Local volatility, and the surfaces that it takes."""

@@ -1,0 +1,1 @@
+"""From quoted implied volatilities to a smooth surface without arbitrage, and its local volatility."""

@@ -1,0 +1,111 @@
+"""A smooth surface of total implied variance through the quotes, and Dupire's formula on it.
+
+Each smile is a cubic spline of the log of the total variance w. Its argument is the log-moneyness k, squashed into
+(-1, 1), so that the wings level off. Between maturities w is linear in time at fixed k.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqmc._models.local.implied.splines import Spline
+
+# Spare knots let a smile bend around an arbitrage without moving a quote: these in each wing, and one between
+# neighbouring quotes unless there are so many that they leave no room to.
+_WING_KNOTS = 8
+_MANY_STRIKES = 24
+_SQUASH = 3.0  # standard deviations, beyond which the wings begin to level off
+
+
+def squashed(moneyness: Array, scale: Array) -> Array:
+    return moneyness * lax.rsqrt(moneyness**2 + scale**2)
+
+
+def unsquashed(x: Array, scale: Array) -> Array:
+    """The inverse, with the ends of the range taken a little inwards."""
+    x = jnp.clip(x, -0.999, 0.999)
+    return scale * x * lax.rsqrt(1 - x**2)
+
+
+class Variance(NamedTuple):
+    """The total implied variance, and its first two derivatives in the log-moneyness."""
+
+    value: Array
+    slope: Array
+    bend: Array
+
+    def toward(self, later: Self, share: Array | float) -> "Variance":
+        return Variance(*(a + share * (b - a) for a, b in zip(self, later, strict=True)))
+
+    def density(self, moneyness: Array) -> Array:
+        """The spot's density over a lognormal's of this variance: the denominator of Dupire's formula.
+
+        This is Gatheral's (2006) form. It is negative where there is a butterfly arbitrage.
+        """
+        w, slope, bend = self
+        return (1 - moneyness * slope / (2 * w)) ** 2 - slope**2 / 4 * (1 / w + 1 / 4) + bend / 2
+
+
+class Smile(NamedTuple):
+    """One maturity's smile. With a first axis on every array, it is those of all maturities."""
+
+    maturity: Array
+    deviation: Array  # about the standard deviation of the log-spot
+    scale: Array  # of the squashing
+    spline: Spline
+
+    @classmethod
+    def through(cls, maturity: Array, moneyness: Array, variances: Array, count: Array) -> Self:
+        """The smile through the first `count` quotes. The other entries repeat the last of those."""
+        index = jnp.arange(len(moneyness), dtype=count.dtype)
+        quoted = index < count
+        near = jnp.where(quoted, 1 / (1 + moneyness**2 / variances) ** 2, 0)
+        typical = jnp.sum(near * variances) / near.sum()
+        scale = jnp.sqrt(_SQUASH**2 * typical + jnp.mean(moneyness**2, where=quoted))
+        # One more point, so that even a single quote has a neighbour.
+        beyond = (jnp.arange(len(index) + 1, dtype=count.dtype) - count + 1).astype(scale.dtype)
+        points = jnp.where(beyond > 0, beyond, jnp.append(squashed(moneyness, scale), 0))
+        plain = Spline.through(points, count, jnp.log(jnp.append(variances, variances[-1])))
+
+        spacing, (_, total) = _spacing(len(index)), quote_knots(len(index))
+        place, last = jnp.arange(total, dtype=scale.dtype) - _WING_KNOTS, spacing * (count - 1).astype(scale.dtype)
+        place = jnp.clip(place, 0, last) / spacing + (place - jnp.clip(place, 0, last)) / _WING_KNOTS
+        knots = jnp.interp(place, jnp.arange(-1.0, len(points), dtype=scale.dtype), jnp.append(-1, points))
+        values, _, bends = plain(jnp.minimum(knots, 1))
+        size = last + (2 * _WING_KNOTS + 1)
+        return cls(maturity, jnp.sqrt(typical), scale, Spline(knots, size, values, bends))
+
+    def __call__(self, moneyness: Array) -> Variance:
+        inverse = lax.rsqrt(moneyness**2 + self.scale**2)
+        log, slope, bend = self.spline(moneyness * inverse)
+        stretch = self.scale**2 * inverse**3
+        slope, bend = slope * stretch, (bend * stretch - 3 * slope * moneyness * inverse**2) * stretch
+        return Variance(w := jnp.exp(log), w * slope, w * (bend + slope**2))
+
+    def outside(self, moneyness: Array) -> Array:
+        """How many standard deviations these points lie beyond the quotes, or 0."""
+        knots, size, *_ = self.spline
+        low, high = unsquashed(jnp.stack([knots[_WING_KNOTS], knots[size.astype(int) - 1 - _WING_KNOTS]]), self.scale)
+        return abs(moneyness - jnp.clip(moneyness, low, high)) / self.deviation
+
+    def moved(self, logs: Array) -> Self:
+        """The smile with these added to the log of the variance at its knots."""
+        knots, size, values, bends = self.spline
+        bends += Spline.through(knots, size, logs).bends
+        return self._replace(spline=Spline(knots, size, values + logs, bends))
+
+    def earlier(self) -> Self:
+        """For all maturities: the smile before each. The first stands before itself."""
+        return jax.tree.map(lambda x: jnp.concatenate([x[:1], x[:-1]]), self)
+
+
+def _spacing(strikes: int) -> int:
+    return 2 if strikes <= _MANY_STRIKES else 1
+
+
+def quote_knots(strikes: int) -> tuple[slice, int]:
+    """Which knots are at the quotes, and how many there are in all."""
+    end = _WING_KNOTS + _spacing(strikes) * (strikes - 1) + 1
+    return slice(_WING_KNOTS, end, _spacing(strikes)), end + _WING_KNOTS

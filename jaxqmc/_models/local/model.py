@@ -1,0 +1,290 @@
+"""Dupire's model: each asset's volatility is a function of the time and of its own spot."""
+
+import functools
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqmc._core.checks import (
+    Rule,
+    as_array,
+    as_count,
+    as_optional,
+    as_real,
+    enforce,
+    holds,
+    not_negative,
+    positive,
+    show,
+)
+from jaxqmc._core.compiling import is_staged, set_up_jit
+from jaxqmc._core.numerics import float_type
+from jaxqmc._core.pytree import static
+from jaxqmc._core.subclassing import overrides
+from jaxqmc._core.types import PyTree, Real, RealLike
+from jaxqmc._market.correlation import correlation_rules
+from jaxqmc._market.curve import Curve, Term, as_term, term_shape
+from jaxqmc._models.dividends import CashDividends, DividendModel, DividendTable, as_dividends, dividend_shape
+from jaxqmc._models.local.implied.surface import FittedSurface, ImpliedSurface
+from jaxqmc._models.local.local_surface import LocalSurface
+from jaxqmc._models.local.scheme import Move, Slice
+from jaxqmc._models.local.surface import Forwards, Surface
+from jaxqmc._models.local.surface_function import SurfaceFunction, VolatilityFunction
+from jaxqmc._paths.path import State, Step
+from jaxqmc._simulation.dynamics import TabulatedModel
+
+SurfaceLike: TypeAlias = ImpliedSurface | LocalSurface | VolatilityFunction
+
+
+class LocalVolatility(DividendModel, TabulatedModel):
+    """``dS / S = (rate - dividend) dt + volatility(t, S) dW``, for one asset or several (Dupire, 1994).
+
+    Under an `ImpliedSurface` the quotes reprice, and every Greek but vega holds them fixed by strike. Under the
+    other surfaces the Greeks hold the local volatility fixed by spot.
+
+    >>> model = LocalVolatility(spot=100, rate=0.03, surface=lambda time, spot: 2.0 / jnp.sqrt(spot))
+
+    Args:
+        spot: Today's spot, or a vector of them.
+        rate: The continuously compounded interest rate: a number or a `Curve`.
+        surface: An `ImpliedSurface`, a `LocalSurface`, or a JAX function from a time and a spot to a volatility.
+            For several assets, a list with one for each, or one for all.
+        dividend: The continuous dividend yield: a number or a `Curve`, or one for each asset.
+        correlation: That of the Brownian motions: a matrix, one number for all pairs, or None for none.
+        cash_dividends: `Dividends` that are paid besides the yield, or a list with one, or None, for each asset.
+        steps_per_year: The fewest time steps in a year. Early dates get twice that or more.
+    """
+
+    spot: RealLike
+    rate: Term
+    surface: SurfaceLike | Sequence[SurfaceLike]
+    dividend: Term = 0.0
+    correlation: RealLike | None = None
+    cash_dividends: CashDividends = None
+    steps_per_year: int = static(default=32)
+
+    def __post_init__(self) -> None:
+        given = self.surface
+        self._set(
+            spot=as_real("spot", self.spot, (0, 1)),
+            rate=as_term("rate", self.rate),
+            surface=tuple(_as_surface(f"surface[{index}]", item) for index, item in enumerate(given))
+            if isinstance(given, list | tuple)
+            else _as_surface("surface", given),
+            dividend=as_term("dividend", self.dividend, per_asset=True),
+            correlation=as_optional("correlation", self.correlation, (0, 2)),
+            cash_dividends=as_dividends(self.cash_dividends),
+            steps_per_year=as_count("steps_per_year", self.steps_per_year),
+        )
+        self._check()
+        self._review(warns=True)
+
+    def local_volatility(self, time: RealLike, spot: RealLike, asset: int = 0) -> Array:
+        """The volatility that drives the paths.
+
+        Args:
+            time: Years from today: a number or an array.
+            spot: The asset's spot then. It broadcasts with `time`.
+            asset: Which asset, if there are several.
+
+        Returns:
+            The local volatilities, in the broadcast shape.
+        """
+        surface, forwards = self._asset(asset)
+        times, spots, shape = _pairs(not_negative("time", time), positive("spot", spot))
+        return self._checked(surface._fitted(forwards)._local(forwards, times, spots).reshape(shape))
+
+    def implied_volatility(self, maturity: RealLike, strike: RealLike, asset: int = 0) -> Array:
+        """The Black-Scholes volatility of the surface that was fitted to an `ImpliedSurface`, after any repair.
+
+        Args:
+            maturity: Years from today: a number or an array.
+            strike: The strike. It broadcasts with `maturity`.
+            asset: Which asset, if there are several.
+
+        Returns:
+            The volatilities, in the broadcast shape. They are NaN after the last maturity that has a quote, and at
+            strikes below the value of the cash dividends that are still to come.
+        """
+        surface, forwards = self._quoted("implied_volatility", asset)
+        maturities, strikes, shape = _pairs(positive("maturity", maturity), positive("strike", strike))
+        return self._checked(surface._implied(forwards, maturities, strikes).reshape(shape))
+
+    def repairs(self, asset: int = 0) -> Array:
+        """How far each quote of an `ImpliedSurface` was moved to remove arbitrage.
+
+        Args:
+            asset: Which asset, if there are several.
+
+        Returns:
+            The fitted volatilities less the quoted ones, ``(maturities, strikes)``, with NaN for a missing quote.
+        """
+        surface, forwards = self._quoted("repairs", asset)
+        return self._checked(surface._changes(forwards))
+
+    def start(self) -> State:
+        return State(jnp.broadcast_to(as_array(self.spot), self._shape))
+
+    def shift_volatility(self, shift: Array) -> Mapping[str, PyTree]:
+        """Vega raises every volatility of each asset's surface: its quotes, if it is an `ImpliedSurface`."""
+        shifts = jnp.broadcast_to(shift, (self._assets,))
+        shifted = (surface._shifted(shifts[asset]) for asset, surface in enumerate(self._surfaces))
+        return {"surface": self._with(shifted).surface}
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return common_shape(
+            self.correlation,
+            spot=term_shape(self.spot),
+            surface=(len(self.surface),) if isinstance(self.surface, Sequence) else (),
+            dividend=term_shape(self.dividend),
+            cash_dividends=dividend_shape(self.cash_dividends),
+        )
+
+    @property
+    def _surfaces(self) -> tuple[Surface, ...]:
+        """One for each asset."""
+        return self.surface if isinstance(self.surface, tuple) else (self.surface,) * self._assets  # type: ignore[return-value]
+
+    def _forwards(self, asset: int, now: Real = 0.0) -> Forwards:
+        table = DividendTable.of(self.cash_dividends)
+        cash = None if table is None else table.of_asset(asset)
+        return Forwards(now, _entry(self.spot, asset), self.rate, _entry(self.dividend, asset), cash)  # type: ignore[arg-type]
+
+    def _asset(self, asset: int) -> tuple[Surface, Forwards]:
+        if (asset := as_count("asset", asset, 0)) >= self._assets:
+            raise ValueError(f"asset must be less than the number of assets, {self._assets}, got {asset}")
+        return self._surfaces[asset], self._forwards(asset)
+
+    def _quoted(self, method: str, asset: int) -> tuple[FittedSurface, Forwards]:
+        surface, forwards = self._asset(asset)
+        if not isinstance(fitted := surface._fitted(forwards), FittedSurface):
+            given = "a function" if isinstance(surface, SurfaceFunction) else "a LocalSurface"
+            raise TypeError(f"surface must be an ImpliedSurface to have {method}, got {given}")
+        return fitted, forwards
+
+    def _checked(self, values: Array) -> Array:
+        """NaN in place of the values if a traced number breaks its rule."""
+        valid = holds(self._rules())
+        return values if valid is None else jnp.where(valid, values, jnp.nan)
+
+    def _rules(self) -> list[Rule]:
+        assets = self._assets  # which checks the shapes
+        rules = [*super()._rules(), *(rule for surface in self._surfaces for rule in surface._rules())]
+        rules += [] if self.correlation is None else correlation_rules(self.correlation, assets)
+        enforce(rules)
+        self._review(warns=False)
+        return rules
+
+    def _review(self, warns: bool) -> None:
+        for asset, surface in enumerate(self._surfaces):
+            surface._review(f"surface[{asset}]" if self._shape else "surface", self._forwards(asset), warns)
+
+    def _breaks(self) -> list[float]:
+        return super()._breaks() + [time for surface in self._surfaces for time in surface._breaks()]
+
+    def _stops(self, horizon: float) -> list[float]:
+        own = (surface._stops(horizon, _entry(self.spot, asset)) for asset, surface in enumerate(self._surfaces))  # type: ignore[arg-type]
+        return [*super()._stops(horizon), *itertools.chain(*own)]
+
+    def _knots(self, horizon: float, continuous: bool) -> list[float]:
+        own = (surface._knots(horizon, _entry(self.spot, asset)) for asset, surface in enumerate(self._surfaces))  # type: ignore[arg-type]
+        return [*super()._knots(horizon, continuous), *itertools.chain(*own)]
+
+    def _traced(self) -> Self:
+        return self._with(surface._fitted(self._forwards(asset)) for asset, surface in enumerate(self._surfaces))
+
+    def _refitted(self, now: Real) -> Self:
+        return self._with(surface._refitted(self._forwards(asset, now)) for asset, surface in enumerate(self._surfaces))
+
+    def _with(self, surfaces: Iterable[Surface]) -> Self:
+        """The model with these surfaces, one for each asset."""
+        surfaces = tuple(surfaces)
+        return self._replace(surface=surfaces if self._shape else surfaces[0])
+
+    @property
+    def _step_smoothness(self) -> int | None:
+        return None if overrides(self, "_advance", ("step", "on_date")) else self._table_smoothness
+
+    @property
+    def _table_smoothness(self) -> int:
+        return min(surface._smoothness for surface in self._surfaces)
+
+    def _tables(self, starts: Array, lengths: Array, now: Array) -> PyTree:
+        """The slices: stacked on a second axis if the assets' surfaces are alike, and else a tuple."""
+        each = [(surface, self._forwards(asset, now)) for asset, surface in enumerate(self._traced()._surfaces)]
+        forms = {(jax.tree.structure(asset), *map(jnp.shape, jax.tree.leaves(asset))) for asset in each}
+        alike = len(each) > 1 and len(forms) == 1 and not isinstance(each[0][0], SurfaceFunction)
+        if alike and is_staged():  # A loop compiles once.
+            slices = lax.map(lambda asset: asset[0]._slices(asset[1], starts, lengths), _stacked(each, 0))
+            return jax.tree.map(lambda x: x.swapaxes(0, 1), slices)
+        slices = tuple(
+            None if isinstance(surface, SurfaceFunction) else surface._slices(forwards, starts, lengths)
+            for surface, forwards in each
+        )
+        return _stacked(slices, 1) if alike else slices
+
+    def _advance(self, spots: Array, step: Step, table: PyTree) -> tuple[Array, Move]:
+        def advance(part: Slice, spot: Array, normal: Array, carry: Array) -> tuple[Array, ...]:
+            following, move = part.move(spot, step._replace(carry=carry)).apply(spot, normal, carry)
+            return following, move.slope, move.curvature
+
+        by_asset = spots, step.normals, jnp.reshape(step.carry, self._assets)
+        if isinstance(table, Slice):
+            spots, *move = jax.vmap(advance)(table, *by_asset)
+        else:
+            today, middle = jnp.reshape(self.start().spot, self._assets), step.time + step.length / 2
+            moved = [
+                advance(part or surface._slice(today[asset], middle), *(x[asset] for x in by_asset))
+                for asset, (part, surface) in enumerate(zip(table, self._surfaces, strict=True))
+            ]
+            spots, *move = map(jnp.stack, zip(*moved, strict=True))
+        return spots, Move(*move)
+
+
+@functools.partial(set_up_jit, static_argnums=(1,))
+def _stacked(trees: Sequence[PyTree], axis: int) -> PyTree:
+    return jax.tree.map(lambda *parts: jnp.stack(parts, axis), *trees)
+
+
+def common_shape(correlation: RealLike | None, **shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """``(assets,)`` if any argument is given asset by asset, else ``()``."""
+    matrix = () if correlation is None else as_array(correlation).shape
+    if matrix and matrix[0] != matrix[1]:
+        raise ValueError(f"correlation must be square, got shape {matrix}")
+    sizes = {name: shape[0] for name, shape in {**shapes, "correlation": matrix}.items() if shape}
+    if len(set(sizes.values())) > 1 or 0 in sizes.values():
+        listed = ", ".join(f"{size} for {name}" for name, size in sizes.items())
+        raise ValueError(f"{' and '.join(sizes)} must have one entry for each asset, got {listed}")
+    return tuple(set(sizes.values()))
+
+
+def _as_surface(name: str, value: object) -> Surface:
+    if isinstance(value, Surface):
+        return value
+    if not callable(value):
+        raise TypeError(
+            f"{name} must be an ImpliedSurface, a LocalSurface or a function of (time, spot), got {show(value)}"
+        )
+    return SurfaceFunction(value)
+
+
+def _entry(term: Term, asset: int) -> Term:
+    """One asset's part of a term."""
+    if not term_shape(term):
+        return term
+    return term._replace(values=as_array(term.values)[:, asset]) if isinstance(term, Curve) else term[asset]  # type: ignore[index]
+
+
+def _pairs(*rules: Rule) -> tuple[Array, Array, tuple[int, ...]]:
+    """Two arguments, checked, broadcast together and flattened, and their common shape."""
+    arrays = [as_real(rule.name, rule.value, tuple(range(8))) for rule in rules]
+    enforce(rule._replace(value=array) for rule, array in zip(rules, arrays, strict=True))
+    shape = np.broadcast_shapes(*map(np.shape, arrays))
+    first, second = (jnp.broadcast_to(jnp.asarray(array, float_type()), shape).ravel() for array in arrays)
+    return first, second, shape

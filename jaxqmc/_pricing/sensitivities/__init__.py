@@ -1,0 +1,1 @@
+"""`greeks`, and the estimates of gamma behind it."""

@@ -1,0 +1,1 @@
+"""Autocallable notes: the contract, and its cash flows."""

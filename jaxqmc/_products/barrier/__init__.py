@@ -1,0 +1,1 @@
+"""Barriers: the contract, and its cash flows under each kind of monitoring."""

@@ -1,0 +1,186 @@
+"""An exercise right on a grid: the problem of optimal stopping that a policy has to solve."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqmc._core.derivatives import KINK
+from jaxqmc._core.numerics import safe_log
+from jaxqmc._core.pytree import Node, static
+from jaxqmc._core.types import AnyArray
+from jaxqmc._paths.block import CashFlows, Paths
+from jaxqmc._paths.splice import held, spliced
+from jaxqmc._products.pricer import PathPricer
+from jaxqmc._products.quantities import Average
+from jaxqmc._products.rights.trackers import Tracker, spots_at
+
+# Where the spots go after a date, as for `held`: they stay, they double from today's, or they end a little below.
+# What a product then pays shows its state: an average so far, coupons that are owed, or a knock-in.
+_SCENARIOS = np.array([[1.0, 0.0], [0.0, 0.7], [0.0, -0.15]])
+_LEAST_LOG_RETURN = -10.0
+
+
+class Policy(Node):
+    """What a product sees of a fitted exercise policy."""
+
+    basis: Callable[[Array], Array] | None = static()
+
+
+class Payments(NamedTuple):
+    """The arrays are ``(dates, paths)``."""
+
+    flows: Array  # the present value of the flows that become fixed after each date, up to and including the next
+    rewards: Array  # the amount that is paid on stopping
+    units: Array  # the present value of 1 that is paid then, unless the underlying has ended
+
+
+class Situation(NamedTuple):
+    """All that a policy may look at. The arrays have the dates on their first axis, and the paths on their last."""
+
+    open: Array  # whether stopping is possible, and may be worth it
+    level: Array
+    spots: Array
+    factors: Array
+    states: Array
+
+
+class RightPricer(PathPricer):
+    """Its dates are today and those before maturity at which it may be stopped. It has no value without a policy.
+
+    Each row of `allowed` is a schedule of its own. The value is the sum of their values times `mixture`.
+    """
+
+    underlying: PathPricer
+    tracker: Tracker
+    nodes: AnyArray  # (dates,)
+    allowed: AnyArray  # (schedules, dates)
+    places: AnyArray  # for each of the product's exercise times, its date, or their number for maturity
+    last: int = static()  # the node of maturity
+    policy: Policy | None  # the user's, if any
+    basis: Callable[[Array], Array] | None = static()
+    amounts: AnyArray | None = None  # (dates,): the rewards, or None for the underlying's exercise values
+    side: int = static(default=1)  # 1 if the holder decides, and -1 if the issuer does
+    mixture: AnyArray | None = None  # (schedules,), if there are several
+    doubt: float = 0.0  # the error that the mixture leaves, over the difference between its schedules
+    lags: bool = static(default=False)  # whether a flow may be fixed before it is paid
+    fixed: list[Array] | None = None  # then, for each flow, the last date after which it can still change, or -1
+
+    @property
+    def smoothness(self) -> int:
+        return min(KINK, self.underlying.smoothness)
+
+    @property
+    def pays_early(self) -> bool:
+        return True
+
+    @property
+    def bridge_normals(self) -> int:
+        return self.underlying.bridge_normals
+
+    @property
+    def width(self) -> int:
+        return self.underlying.width
+
+    def notional(self, spot: Array) -> Array | None:
+        size = self.underlying.notional(spot)
+        return size if size is None or self.amounts is None else size + abs(jnp.asarray(self.amounts)).max()
+
+    def inner_function(self, paths: Paths) -> Array | None:
+        return self.underlying.inner_function(paths)
+
+    def exposure(self, spot: Array, forwards: Array) -> Array | None:
+        return self.underlying.exposure(spot, forwards)
+
+    def _dates_of(self, flows: list[CashFlows]) -> list[Array]:
+        """For each flow, the last date at which stopping cancels it, or -1."""
+        if self.fixed is not None:
+            return self.fixed
+        nodes = [jnp.full(1, self.last, np.int32) if flow.nodes is None else jnp.asarray(flow.nodes) for flow in flows]
+        return [
+            jnp.sum(self.nodes[None] < paid[:, None].astype(np.int32), axis=1, dtype=np.int32) - 1 for paid in nodes
+        ]
+
+    def payments(self, paths: Paths) -> tuple[Array, Payments]:
+        """The present value ``(paths,)`` of what is paid in any case, and the rest."""
+        count, flows = paths.returns.shape[-1], self.underlying.cash_flows(paths)
+        factors = paths.discounts if paths.log_weights is None else paths.discounts * jnp.exp(paths.log_weights)
+        totals = jnp.zeros((len(self.nodes) + 1, count))
+        for flow, dates in zip(flows, self._dates_of(flows), strict=True):
+            values = flow.amounts * factors[slice(-1, None) if flow.nodes is None else flow.nodes]
+            totals = totals.at[dates + 1].add(jnp.broadcast_to(values, (len(dates), count)))
+        alive = self.tracker.alive(paths, self.nodes)
+        units = factors[self.nodes] * (1 if alive is None else alive)
+        rewards = self.tracker.exercise_values(paths, self.nodes) if self.amounts is None else self.amounts[:, None]
+        return totals[0], Payments(*jnp.broadcast_arrays(totals[1:], rewards, units))
+
+    def situation(self, paths: Paths, payments: Payments) -> Situation:
+        tracker, nodes, shape = self.tracker, self.nodes, payments.flows.shape
+
+        def stacked(rows: list[Array]) -> Array:
+            rows = [row.reshape(shape[0], -1, row.shape[-1]) for row in rows] or [jnp.zeros((shape[0], 0, 1))]
+            return jnp.concatenate([jnp.broadcast_to(row, (*row.shape[:2], shape[1])) for row in rows], axis=1)
+
+        possible, spots = payments.units > 0, spots_at(paths, nodes)
+        if self.amounts is None:
+            begun = tracker.has_begun(nodes)
+            possible &= True if begun is None else begun[:, None]
+            possible &= (payments.rewards > 0) | jnp.logical_not(tracker.never_negative)
+        level = tracker.level(paths, nodes)
+        if level is None and len(paths.today) == 1:
+            level = spots[:, 0]
+        elif level is None:  # The geometric mean does not depend on the units of the assets.
+            level = jnp.exp(jnp.maximum(safe_log(spots), _LEAST_LOG_RETURN).mean(axis=1))
+        states = tracker.states(paths, nodes) + ([] if tracker.complete else [self._scenarios(paths)])
+        factors = [factor[nodes] for factor in jax.tree.leaves(paths.factors)]
+        return Situation(possible, jnp.broadcast_to(level, shape), spots, stacked(factors), stacked(states))
+
+    def _scenarios(self, paths: Paths) -> Array:
+        """The sum of the flows that stopping would cancel, in each scenario: ``(dates, scenarios, paths)``."""
+
+        @jax.checkpoint
+        def remainder(case: tuple[Array, Array]) -> Array:
+            date, (memory, shift) = case
+            flows = self.underlying.cash_flows(held(paths, jnp.asarray(self.nodes)[date], memory, shift))
+            total = jnp.zeros(paths.returns.shape[-1])
+            for flow, dates in zip(flows, self._dates_of(flows), strict=True):
+                total += jnp.sum(jnp.where((dates >= date)[:, None], flow.amounts, 0), axis=0)
+            # A scenario can be a path on which the user's payoff is not defined.
+            return jnp.where(jnp.isfinite(total), total, 0)
+
+        dates, count = len(self.nodes), len(_SCENARIOS)
+        cases = np.repeat(np.arange(dates, dtype=np.int32), count), jnp.asarray(np.tile(_SCENARIOS, (dates, 1)))
+        return lax.map(remainder, cases).reshape(dates, count, -1)
+
+    def probed(self, first: Paths, second: Paths) -> Self:
+        """With the dates at which its flows are fixed, which show when the future of some paths is exchanged.
+
+        A flow that reads no fixing at all, such as a bond's principal, is fixed only when it is paid.
+        """
+        flows = self.underlying.cash_flows(first)
+
+        def changes(underlying: PathPricer, paths: Paths) -> list[Array]:
+            pairs = zip(flows, underlying.cash_flows(paths), strict=True)
+            return [_differ(jnp.asarray(one.amounts), jnp.asarray(other.amounts)) for one, other in pairs]
+
+        later = lax.map(lambda node: changes(self.underlying, spliced(first, second, node)), jnp.asarray(self.nodes))
+        other_past = jax.tree.map(
+            lambda x: x._replace(known=2 * x.known) if isinstance(x, Average) else x,
+            self.underlying,
+            is_leaf=lambda x: isinstance(x, Average),
+        )
+        reads = changes(other_past, second._replace(today=1.1 * second.today))
+        dates = jnp.arange(len(self.nodes), dtype=np.int32)[:, None]
+        fixed = [
+            jnp.where(any_fixing | changed.any(axis=0), jnp.minimum(jnp.where(changed, dates, -1).max(0), paid), paid)
+            for changed, any_fixing, paid in zip(later, reads, self._dates_of(flows), strict=True)
+        ]
+        return self._replace(fixed=fixed)
+
+
+def _differ(first: Array, second: Array) -> Array:
+    """For each row, whether it differs by more than rounding on some path."""
+    return jnp.any(abs(first - second) > 100 * np.finfo(first.dtype).eps * (abs(first) + abs(second)), axis=1)

@@ -1,0 +1,121 @@
+"""What `Bermudan`, `American` and `Cancellable` share: a right to stop another product."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+from jax import Array
+
+from jaxqmc._core.checks import Rule, as_times, show
+from jaxqmc._core.pytree import derived
+from jaxqmc._core.types import AnyArray, RealLike, Times
+from jaxqmc._paths.grid import Grid, latest, merged
+from jaxqmc._paths.path import Path
+from jaxqmc._products.barrier.contract import Barrier
+from jaxqmc._products.base import BuiltIn, Market, Product
+from jaxqmc._products.custom import is_fitted, pricer_of
+from jaxqmc._products.rights.pricer import Policy, RightPricer
+from jaxqmc._products.rights.trackers import tracker_of
+
+BasisFunction = Callable[[Array], Array]
+
+
+class Right(BuiltIn):
+    """One side may stop the `underlying` at some dates. Pricing fits a policy for that."""
+
+    underlying: Product
+
+    _has_policy: ClassVar[bool] = True
+
+    if TYPE_CHECKING:  # Each subclass declares these, last.
+
+        @property
+        def basis(self) -> BasisFunction | None: ...
+        @property
+        def policy(self) -> Policy | None: ...
+
+    def _check_parts(self) -> None:
+        if not isinstance(self.underlying, Product):
+            raise TypeError(f"underlying must be a product, got {show(self.underlying)}")
+        for part in filter(is_fitted, self.underlying._parts()):
+            raise ValueError(
+                f"underlying must have no exercise right or fit of its own, since each would ignore the other, "
+                f"got a {type(part).__name__}"
+            )
+        self._check_monitoring()
+        if self.basis is not None and not callable(self.basis):
+            raise TypeError(f"basis must be a function of the state, or None, got {show(self.basis)}")
+        if self.policy is not None and not isinstance(self.policy, Policy):
+            raise TypeError(f"policy must come from jaxqmc.exercise_policy, or be None, got {show(self.policy)}")
+        if self.policy is not None and self.basis is not None and self.basis is not self.policy.basis:
+            raise ValueError(f"basis must be None or that of the given policy, got {show(self.basis)}")
+
+    def _check_monitoring(self) -> None:
+        """A path gives only the chance of a hit between its nodes. That serves if a hit ends everything."""
+        outermost = self.underlying
+        while isinstance(outermost, Barrier) and outermost.knock == "out" and not outermost.continuous:
+            outermost = outermost.underlying
+        for part in self.underlying._parts():
+            if isinstance(part, Barrier) and part.continuous and (part is not outermost or part.knock == "in"):
+                raise ValueError(
+                    "continuous must be False for a barrier inside an exercise right, unless it knocks out the whole "
+                    "underlying, since the policy could not see whether it was hit; got True. Pass times instead"
+                )
+
+    def _check_times(self) -> None:
+        self._set(times=as_times("times", self.times))
+        if not len(self.times):
+            raise ValueError("times must hold at least one time, got none")
+        if self.times[-1] > latest(self.maturity):
+            raise ValueError(f"times must end by the underlying's maturity, {self.maturity}, got {self.times[-1]}")
+
+    @derived
+    def fixings(self) -> Times:
+        return merged([*self.times, *self.underlying.fixings])
+
+    @derived
+    def payments(self) -> Times | None:
+        return merged([*self.times, *(self.underlying.payments or ()), self.maturity])
+
+    @derived
+    def maturity(self) -> float:
+        return self.underlying.maturity
+
+    def cash_flows(self, path: Path) -> Array:
+        raise ValueError(
+            f"a {type(self).__name__} must be fitted to a model, so it has no cash flows inside another product"
+        )
+
+    def _dates(self, exact_bridge: bool) -> Times:
+        return [*self.times, *self.underlying._dates(exact_bridge)]
+
+    def _rules(self) -> list[Rule]:
+        return self.underlying._rules()
+
+    def _parts(self) -> list[Product]:
+        return [self, *self.underlying._parts()]
+
+    @property
+    def _weights(self) -> RealLike | None:
+        return self.underlying._weights
+
+    def _on_nodes(self, market: Market, dates: AnyArray, **terms: object) -> RightPricer:
+        """The pricer for a holder who may stop at these nodes. `terms` are other fields of it."""
+        grid, underlying = market.grid, pricer_of(self.underlying, market)
+        nodes = decision_nodes(grid, dates)
+        pricer = RightPricer(
+            underlying,
+            tracker_of(self.underlying, underlying, market),
+            nodes,
+            (np.isin(nodes, dates) & (nodes < grid.last))[None],
+            np.where(dates < grid.last, np.searchsorted(nodes, dates), len(nodes)).astype(np.int32),
+            grid.last,
+            self.policy,
+            self.basis if self.policy is None else self.policy.basis,
+        )
+        return pricer._replace(**terms)
+
+
+def decision_nodes(grid: Grid, dates: AnyArray) -> np.ndarray:
+    """Today's node, and those of the `dates` that come before maturity."""
+    return np.union1d([0], np.asarray(dates)[dates < grid.last]).astype(np.int32)

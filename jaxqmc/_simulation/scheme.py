@@ -1,0 +1,153 @@
+"""How a model is simulated: through its Gaussian capability if it has that, and step by step otherwise."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._core.compiling import set_up_jit
+from jaxqmc._core.derivatives import JUMP
+from jaxqmc._core.numerics import float_type
+from jaxqmc._core.subclassing import overrides
+from jaxqmc._core.types import AnyArray, PyTree, Real
+from jaxqmc._models.base import Model
+from jaxqmc._models.gaussian import GaussianModel, GaussianSimulation
+from jaxqmc._models.simulation import Simulation
+from jaxqmc._paths.sub_steps import SubSteps
+from jaxqmc._simulation.coarsening import Level
+from jaxqmc._simulation.dynamics import Dynamics, as_tabulated, traced
+from jaxqmc._simulation.filling import FilledLevel, FilledSimulation
+from jaxqmc._simulation.stepping import NO_LENGTH, SteppingLayout, SteppingSimulation
+from jaxqmc._simulation.time_steps import TimeSteps
+
+_DYNAMICS = ("start", "step", "on_date", "dates")
+
+
+def as_gaussian(model: Model) -> GaussianModel | None:
+    """The model, if it has the capability. Cash dividends take it away, as does a subclass's own dynamics."""
+    if not isinstance(model, GaussianModel) or model._stepped or overrides(model, "_increments", _DYNAMICS):
+        return None
+    return model
+
+
+def is_lognormal(model: Model) -> bool:
+    """Whether the log-spots are Gaussian outright. A Brownian bridge is then exact between the model's knots."""
+    gaussian = as_gaussian(model)
+    return gaussian is not None and gaussian._lognormal
+
+
+def is_local(model: Model) -> bool:
+    """Whether each spot is a diffusion of its own with no other state, whose steps say how it moves and never jump."""
+    tabulated = as_tabulated(model)
+    return (
+        tabulated is not None and tabulated._table_smoothness > JUMP and not overrides(model, "_advance", ["on_date"])
+    )
+
+
+class Scheme(NamedTuple):
+    """A model and a grid, prepared on the host. The dates are leaves, so only their number decides what compiles."""
+
+    model: Model
+    times: AnyArray  # (steps + 1,)
+    layout: PyTree
+    level: Level | FilledLevel | None = None  # longer steps to take in place of the layout's
+    anchor: Real | None = None  # the nodes before this time are no dates, and close up as time passes
+    tables: PyTree = None  # those of a `TabulatedModel` for all the above, if they are at hand already
+
+    @classmethod
+    def of(cls, model: Model, steps: TimeSteps) -> Self:
+        grid, counts, prepared = steps.grid, steps.counts, traced(model)
+        layout: PyTree
+        if gaussian := as_gaussian(model):
+            layout = gaussian._layout(grid.times)
+            layout = SubSteps.of(counts) if counts is not None and isinstance(layout, SubSteps) else layout
+        elif steps.events is None:
+            layout = SteppingLayout.of(Dynamics.of(prepared, model), grid, counts)
+        else:
+            assert counts is not None
+            moves = np.diff(grid.times[:: grid.steps // len(counts)]) > 0
+            layout = SteppingLayout(Dynamics.of(prepared, model), SubSteps.of(counts), moves, steps.events)
+        return cls(prepared, grid.times, layout, anchor=None if steps.anchor is None else np.asarray(steps.anchor))
+
+    @property
+    def stepping(self) -> bool:
+        return isinstance(self.layout, SteppingLayout)
+
+    @property
+    def filled(self) -> bool:
+        """Whether the model steps over nodes of the grid, whose spots are then filled in."""
+        return self.stepping and len(self.layout.sub_steps.last) < len(self.times) - 1
+
+    def simulation(self) -> Simulation:
+        times = jnp.asarray(self.times, float_type())
+        if self.filled:
+            return FilledSimulation.of(self.model, times, self.layout, self._filled_level, self.tables)
+        if isinstance(self.level, Level):
+            return self.level.simulation(self.model, times, self._passed(self.level.times, times[0]), self.tables)
+        if isinstance(self.model, GaussianModel) and not self.stepping:
+            return GaussianSimulation.of(self.model, times, self.layout)
+        return SteppingSimulation.of(self.model, times, self.layout, self.tables)
+
+    @property
+    def _filled_level(self) -> FilledLevel:
+        ones = np.ones(len(self.layout.moves))
+        return self.level if isinstance(self.level, FilledLevel) else FilledLevel.doubling(ones, ones > 0)[0]
+
+    def tabulated(self, now: Real | None = None) -> Self:
+        """The scheme with its tables, as seen from the time `now`.
+
+        They are the bulk of the set-up, to compile and to run. So a program of their own makes them for all others.
+        """
+        if not (model := as_tabulated(self.model)):
+            return self
+        return self._replace(tables=model._tables(*_sub_steps(self._replace(model=None, tables=None), now)))  # type: ignore[arg-type]
+
+    def seen_from(self, now: Real) -> Self:
+        """The same scheme after some time has passed."""
+        return self._replace(times=self._passed(self.times, now))
+
+    def _passed(self, times: AnyArray, now: Real) -> Array:
+        """These nodes, once it is `now`. If the first step alone shrank, theta would be far noisier."""
+        times = jnp.asarray(times, float_type())
+        return times.at[0].set(now) if self.anchor is None else times + now * jnp.maximum(1 - times / self.anchor, 0)
+
+    @property
+    def motions(self) -> int:
+        """How many Brownian motions the transforms act on."""
+        return self.model.normals_per_step if self.stepping else self.model._assets
+
+    def brownian_times(self) -> np.ndarray:
+        """The times, from today on, between which those motions take their increments."""
+        if self.filled:
+            return np.asarray(self.times)[:: (len(self.times) - 1) // len(self.layout.moves)]
+        return np.asarray(self.layout.sub_steps.times(self.times) if self.stepping else self.times)
+
+    @property
+    def continuous(self) -> bool:
+        """Whether the paths can be watched between the nodes."""
+        if self.stepping:
+            step = self.layout.dynamics.step
+            return step is None or step.example[1] is not None
+        return isinstance(self.model, GaussianModel) and not self.model._jumps
+
+    def factors(self) -> PyTree:
+        """The shapes of `State.factors`."""
+        if self.stepping:
+            return self.layout.dynamics.start.example.factors
+        return jax.eval_shape(lambda model: model.start().factors, self.model)
+
+
+@set_up_jit
+def _sub_steps(scheme: Scheme, now: Real | None) -> tuple[Array, Array, Array]:
+    """The starts and the lengths of the sub-steps that the model takes, and the time now."""
+    scheme = scheme if now is None else scheme.seen_from(now)
+    times, layout = jnp.asarray(scheme.times, float_type()), scheme.layout
+    if scheme.filled:
+        starts, spans = scheme._filled_level.spans(times)
+        return starts, jnp.where(layout.moves, spans, NO_LENGTH), starts[0]
+    if isinstance(scheme.level, Level):
+        times, layout = scheme._passed(scheme.level.times, times[0]), scheme.level.layout
+    times = layout.times(times)
+    return times[:-1], layout.lengths(times), times[0]
