@@ -18,11 +18,11 @@ from jaxqmc._integration.paper.reduction import reduce_dimension
 from jaxqmc._integration.paper.regression import regression_transform
 from jaxqmc._market.business_days import business_schedule
 from jaxqmc._market.curve import Curve
+from jaxqmc._market.dividends import Dividends
 from jaxqmc._market.quoted_curve import quoted_curve
 from jaxqmc._market.schedule import schedule
 from jaxqmc._models.base import Model
 from jaxqmc._models.black_scholes import BlackScholes
-from jaxqmc._models.dividends import Dividends
 from jaxqmc._models.heston.model import Heston
 from jaxqmc._models.jumps.bates import Bates
 from jaxqmc._models.jumps.merton import Merton

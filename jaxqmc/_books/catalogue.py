@@ -8,8 +8,8 @@ from typing import Generic, TypeVar
 
 from jaxqmc._core.checks import show, suggestion
 from jaxqmc._market.curve import Curve
+from jaxqmc._market.dividends import Dividends
 from jaxqmc._models import BUILT_IN as BUILT_IN_MODELS
-from jaxqmc._models.dividends import Dividends
 from jaxqmc._models.local.implied.surface import ImpliedSurface
 from jaxqmc._models.local.local_surface import LocalSurface
 from jaxqmc._products import BUILT_IN as BUILT_IN_PRODUCTS

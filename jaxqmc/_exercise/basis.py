@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.numerics import contract, safe_divide, safe_sqrt
-from jaxqmc._products.rights.pricer import Situation
+from jaxqmc._products.rights.pricer import ExerciseState
 from jaxqmc._products.rights.trackers import Tracker
 
 _SPLINES_ALONE, _SPLINES, _COARSE_SPLINES = 24, 16, 5
@@ -66,11 +66,11 @@ class _Ranking(NamedTuple):
 def directions(tracker: Tracker, spots: Array, responses: Array) -> list[Array]:
     """Those in which the motions move the value most, each ``(motions, paths or 1)``."""
     assets = len(spots)
-    exposures = _Ranking.of(tracker, spots).members
-    if not exposures:
-        exposures = [jnp.ones((assets, 1)) if tracker.weights is None else tracker.weights[:, None] * spots]
+    influences = _Ranking.of(tracker, spots).members
+    if not influences:
+        influences = [jnp.ones((assets, 1)) if tracker.weights is None else tracker.weights[:, None] * spots]
     factors = [row[:, None] for row in responses[assets : assets + _FACTOR_DIRECTIONS]]
-    return [contract("am,ap->mp", responses[:assets], exposure) for exposure in exposures] + factors
+    return [contract("am,ap->mp", responses[:assets], influence) for influence in influences] + factors
 
 
 class Basis(NamedTuple):
@@ -86,7 +86,7 @@ class Basis(NamedTuple):
     leader: Array | None = None
 
     @classmethod
-    def of(cls, tracker: Tracker, now: Situation, ahead: Array, crossing: Array, values: Array) -> Self:
+    def of(cls, tracker: Tracker, now: ExerciseState, ahead: Array, crossing: Array, values: Array) -> Self:
         """Fit it to many paths. Those that are `crossing` lie near the boundary.
 
         `ahead` is the deviation that is still to come, over that so far. `values` are those of holding on.
@@ -109,7 +109,7 @@ class Basis(NamedTuple):
         others = Scale.of(_variables(ranking, now, gap)[0])
         return cls(centres, widths, jnp.stack([sample.min(), sample.max()]), gap, level, others, leader)
 
-    def __call__(self, tracker: Tracker, now: Situation) -> Array:
+    def __call__(self, tracker: Tracker, now: ExerciseState) -> Array:
         """The functions on a block: ``(functions, paths)``."""
         now = _led_by(self.leader, now) if tracker.weights is None and self.leader is not None else now
         ranking = _Ranking.of(tracker, now.spots)
@@ -130,7 +130,7 @@ class Basis(NamedTuple):
         return jnp.concatenate([*parts, variables[major:]])
 
 
-def _leader(now: Situation, values: Array) -> Array:
+def _leader(now: ExerciseState, values: Array) -> Array:
     """The level is a mere guess for a user's product. A factor, such as a rate, may explain far more of its value."""
     rows = jnp.concatenate([now.level[None], now.factors])
     x = jnp.clip(Scale.of(rows)(rows), -_FARTHEST, _FARTHEST)
@@ -139,14 +139,14 @@ def _leader(now: Situation, values: Array) -> Array:
     return jax.nn.one_hot(jnp.argmax(jnp.asarray(scores).at[0].mul(2)), len(rows), dtype=values.dtype)[1:]
 
 
-def _led_by(leader: Array, now: Situation) -> Situation:
+def _led_by(leader: Array, now: ExerciseState) -> ExerciseState:
     """The level and the `leader` change places."""
     chosen = leader[:, None] > 0
     level = jnp.where(chosen.any(), jnp.sum(jnp.where(chosen, now.factors, 0), axis=0), now.level)
     return now._replace(level=level, factors=jnp.where(chosen, now.level[None], now.factors))
 
 
-def _variables(ranking: _Ranking, now: Situation, gap: Array) -> tuple[Array, int]:
+def _variables(ranking: _Ranking, now: ExerciseState, gap: Array) -> tuple[Array, int]:
     """The rest of the state as rows, the most important first, and how many of them are major."""
     nearness = [jnp.exp(-safe_divide(own, gap))[None] for own in ranking.gaps]
     spots = now.spots if len(now.spots) > 1 else now.spots[:0]
@@ -182,6 +182,6 @@ def _splines(place: Array, count: int) -> Array:
     return jnp.maximum(2 - distance, 0) ** 3 / 4 - jnp.maximum(1 - distance, 0) ** 3
 
 
-def state_vector(now: Situation) -> Array:
+def state_vector(now: ExerciseState) -> Array:
     """What a user's basis receives: ``(variables, paths)``."""
     return jnp.concatenate([now.spots, now.factors, now.states])

@@ -11,7 +11,7 @@ from jaxqmc._core.numerics import normal_cdf, normal_pdf, safe_divide, safe_sqrt
 from jaxqmc._core.pytree import static
 from jaxqmc._core.running import running_sum
 from jaxqmc._core.types import AnyArray
-from jaxqmc._exercise.hedged import Walker
+from jaxqmc._exercise.hedged import PolicyRunner
 from jaxqmc._exercise.policy_fit import BIAS, plain_normals, simulate
 from jaxqmc._integration.integrand import Draws, Integrand
 from jaxqmc._paths.splice import continued
@@ -28,21 +28,21 @@ _LEAST_LOSS = 0.5
 _LEAST_REACH = 0.04
 
 
-def _gains(walker: Walker, key: AnyArray, normals: Array, dates: Array, seeds: Array, count: int) -> Array:
+def _gains(runner: PolicyRunner, key: AnyArray, normals: Array, dates: Array, seeds: Array, count: int) -> Array:
     """How much better stopping is than following the policy, ``(decisions, count)``, on each of `count` branches.
 
     Each decision has a column of `normals`, a date at which its branches leave that path, and a seed.
     """
-    timeline = walker.pricer.timeline
+    timeline = runner.pricer.timeline
     counters = seeds[:, None] + jnp.arange(count, dtype=np.uint32)[None]
     fresh = plain_normals(key, len(normals), counters.ravel()).reshape(len(normals), *counters.shape)
-    past = timeline.steps(walker.pricer.bridge_normals)[:, None] < timeline.nodes[dates][None]
+    past = timeline.steps(runner.pricer.bridge_normals)[:, None] < timeline.nodes[dates][None]
     branches = jnp.where(past[:, :, None], normals[:, :, None], fresh).reshape(len(normals), -1)
-    paths = simulate(walker.simulation, branches)
+    paths = simulate(runner.simulation, branches)
     if timeline.untimed:
-        trunks = simulate(walker.simulation, jnp.repeat(normals, count, axis=1))
+        trunks = simulate(runner.simulation, jnp.repeat(normals, count, axis=1))
         paths = continued(trunks, paths, jnp.repeat(timeline.nodes[dates], count))
-    gains = walker(branches, paths)[1].gains
+    gains = runner(branches, paths)[1].gains
     return gains.reshape(len(gains), *counters.shape)[dates, jnp.arange(len(dates))]
 
 
@@ -52,18 +52,18 @@ class DualityGap(Integrand):
     It is never negative on any path. The noise of the branches only raises it, so the bound stays valid.
     """
 
-    walker: Walker
+    runner: PolicyRunner
     key: AnyArray
     branches: int = static()
 
     @property
     def dimension(self) -> int:
-        return self.walker.dimension + 1
+        return self.runner.dimension + 1
 
     def _values(self, draws: Draws) -> Array:
-        normals = draws.normal(0, self.walker.dimension)
-        words = (draws.uniform(self.walker.dimension, self.dimension) * 2.0**31).astype(np.uint32)
-        walk = self.walker(normals)[1]
+        normals = draws.normal(0, self.runner.dimension)
+        words = (draws.uniform(self.runner.dimension, self.dimension) * 2.0**31).astype(np.uint32)
+        walk = self.runner(normals)[1]
         dates, count = walk.open.shape
         seeds = threefry(self.key, words, jnp.arange(dates, dtype=np.uint32)[:, None])[0].ravel()
         # Only the open decisions need branches. They come first, and are worked off in groups.
@@ -73,7 +73,7 @@ class DualityGap(Integrand):
         def work(group: Array, gains: Array) -> Array:
             chosen = lax.dynamic_slice_in_dim(order, group * size, size)
             date, path = jnp.divmod(chosen, count)
-            found = _gains(self.walker, self.key, normals[:, path], date, seeds[chosen], self.branches)
+            found = _gains(self.runner, self.key, normals[:, path], date, seeds[chosen], self.branches)
             return gains.at[chosen].set(found.mean(axis=1))
 
         groups = -(-jnp.count_nonzero(walk.open) // size)
@@ -94,16 +94,16 @@ class Shortfall(NamedTuple):
     reach: Array  # the spots' typical deviation up to exercise, over that up to maturity
 
 
-def shortfall(walker: Walker, key: AnyArray) -> Shortfall:
+def shortfall(runner: PolicyRunner, key: AnyArray) -> Shortfall:
     """An estimate of the duality gap that costs a fraction of a price.
 
     The best policy beats this one by at most the sum, over all dates, of the mean gain from reversing a decision there
     alone. Close decisions are checked by branches. Their noise would pass for gains, so it is taken out.
     """
     key = subkey(key, 0, BIAS)
-    normals = plain_normals(key, walker.dimension, jnp.arange(_SURVEYED, dtype=np.uint32))
-    walk = walker(normals)[1]
-    bands = walker.pricer.regressions.band[:, None]
+    normals = plain_normals(key, runner.dimension, jnp.arange(_SURVEYED, dtype=np.uint32))
+    walk = runner(normals)[1]
+    bands = runner.pricer.regressions.band[:, None]
     near = 0.3 * bands + 1e-3 * jnp.mean(jnp.where(walk.open, abs(walk.margins), 0), axis=1, keepdims=True)
     chances = jnp.where(walk.open, safe_divide(walk.units, abs(walk.margins) + near), 0).ravel()
     totals = jnp.cumsum(chances)
@@ -111,7 +111,7 @@ def shortfall(walker: Walker, key: AnyArray) -> Shortfall:
     dates, paths = jnp.divmod(picks, _SURVEYED)
 
     def check(group: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        gains = _gains(walker, key, normals[:, group[1]], group[0], group[2], _BRANCHES)
+        gains = _gains(runner, key, normals[:, group[1]], group[0], group[2], _BRANCHES)
         return gains.mean(axis=1), gains.var(axis=1) / (_BRANCHES - 1)
 
     seeds = _SURVEYED + _BRANCHES * jnp.arange(_CHECKS, dtype=np.uint32)
@@ -125,10 +125,10 @@ def shortfall(walker: Walker, key: AnyArray) -> Shortfall:
     regret = jnp.where(expected > 0, -1, 1).astype(gains.dtype) * (expected + share * (gains - expected))
     losses = _mean_positive_part(regret, safe_sqrt(share * variances))
     loss = jnp.sum(safe_divide(losses, chances[picks])) * totals[-1] / (_CHECKS * _SURVEYED)
-    if (error := walker.pricer.regressions.error) is not None:
+    if (error := runner.pricer.regressions.error) is not None:
         loss = jnp.maximum(loss, _LEAST_LOSS * error.max())
 
-    variances = jnp.sum(walker.deviations**2, axis=1)
+    variances = jnp.sum(runner.deviations**2, axis=1)
     elapsed = safe_sqrt(safe_divide(jnp.cumsum(variances) - variances, variances.sum(), 1))
     stopped = jnp.where(walk.stops, elapsed[:, None], 1).min(axis=0)
     reach = 1 / jnp.mean(1 / jnp.maximum(stopped, _LEAST_REACH))

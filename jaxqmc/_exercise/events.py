@@ -76,7 +76,7 @@ def sample_decisions(scheme: Scheme, pricer: PolicyPricer, key: AnyArray, count:
     right = pricer.right
     paths = plain_paths(scheme.simulation(), right, key, count)
     payments = right.payments(paths)[1]
-    now = right.situation(paths, payments)
+    now = right.exercise_state(paths, payments)
     variables = now.spots.shape[1] + now.factors.shape[1] + now.states.shape[1]
     level = now.spots[:, 0] if len(paths.today) == 1 else now.level
     return Decisions(decisions(pricer, paths)[:, 0] > 0, payments.units > 0, level), variables

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxqmc._core.pytree import Node, static
 from jaxqmc._core.types import AnyArray, Real
-from jaxqmc._exercise.policy import PolicyPricer, Walk
+from jaxqmc._exercise.policy import PolicyPricer, PolicyRun
 from jaxqmc._exercise.policy_fit import simulate
 from jaxqmc._integration.integrand import Draws, Integrand, Wrapped
 from jaxqmc._methods.base import DiscountedPayoff, Fit, Method
@@ -41,7 +41,7 @@ def map_rights(
     return change(pricer, quantity) if isinstance(pricer, PolicyPricer) else pricer
 
 
-class Walker(Node):
+class PolicyRunner(Node):
     """One right under one simulation."""
 
     simulation: Simulation
@@ -56,7 +56,7 @@ class Walker(Node):
     def dimension(self) -> int:
         return self.simulation.size + self.simulation.conditioning + self.pricer.bridge_normals
 
-    def __call__(self, normals: Array, paths: Paths | None = None) -> tuple[Paths, Walk]:
+    def __call__(self, normals: Array, paths: Paths | None = None) -> tuple[Paths, PolicyRun]:
         """The paths that these normals drive, by default forwards, and what the policy does on them."""
         paths = simulate(self.simulation, normals) if paths is None else paths
         shocks = self.pricer.timeline.shocks(self.simulation, self.deviations, normals, paths)

@@ -15,7 +15,7 @@ from jaxqmc._exercise.basis import Basis, Scale, directions, state_vector
 from jaxqmc._exercise.shocks import Shocks, Timeline, increments
 from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._products.pricer import PathPricer
-from jaxqmc._products.rights.pricer import Payments, Policy, RightPricer, Situation
+from jaxqmc._products.rights.pricer import ExerciseState, Payments, Policy, RightPricer
 
 
 class Regression(NamedTuple):
@@ -47,7 +47,7 @@ class ExercisePolicy(Policy):
         return f"<exercise policy for {len(self.times)} dates, {self._layout}>"
 
 
-class Walk(NamedTuple):
+class PolicyRun(NamedTuple):
     """What happens on a block of paths. The arrays are ``(dates, paths)``, and describe the first schedule."""
 
     values: Array  # (schedules, paths): the present value under each schedule
@@ -58,7 +58,7 @@ class Walk(NamedTuple):
     units: Array
 
 
-def own_functions(basis: Function, scale: Scale, now: Situation) -> Array:
+def own_functions(basis: Function, scale: Scale, now: ExerciseState) -> Array:
     """The user's basis, standardised, after a constant."""
     values = scale(basis.over_paths(state_vector(now)))
     return jnp.concatenate([jnp.ones_like(values[:1]), values])
@@ -106,8 +106,8 @@ class PolicyPricer(PathPricer):
     def inner_function(self, paths: Paths) -> Array | None:
         return self.right.inner_function(paths)
 
-    def exposure(self, spot: Array, forwards: Array) -> Array | None:
-        return self.right.exposure(spot, forwards)
+    def influence(self, spot: Array, forwards: Array) -> Array | None:
+        return self.right.influence(spot, forwards)
 
     def cash_flows(self, paths: Paths) -> list[CashFlows]:
         values = self._plain_values(paths) if self.shocks is None else self.walk(paths).values
@@ -127,7 +127,7 @@ class PolicyPricer(PathPricer):
         stops = decisions(self, paths)
         return settled[None] + lax.scan(back, jnp.zeros_like(stops[0]), (payments, stops), reverse=True)[0]
 
-    def judge(self, regression: Regression, now: Situation, rewards: Array) -> tuple[Array, Array]:
+    def judge(self, regression: Regression, now: ExerciseState, rewards: Array) -> tuple[Array, Array]:
         """The default basis at one date, and the margins."""
         functions = regression.basis(self.right.tracker, now)
         if self.own_basis is None or regression.own_scale is None:
@@ -135,7 +135,7 @@ class PolicyPricer(PathPricer):
         own = own_functions(self.own_basis, regression.own_scale, now)
         return functions, margins_of(self.right, regression.holding, own, rewards)
 
-    def walk(self, paths: Paths) -> Walk:
+    def walk(self, paths: Paths) -> PolicyRun:
         """Follow the policy backwards from maturity, with the control. The pricer must have its `shocks`."""
         right = self.right
         settled, payments = right.payments(paths)
@@ -155,10 +155,10 @@ class PolicyPricer(PathPricer):
 
         # Today's decision is the same on all paths, so no path crosses a boundary there.
         random = jnp.cumsum(self.timeline.live) > self.timeline.live
-        dates = self.regressions, payments, right.situation(paths, payments), self.shocks, right.allowed.T, random
+        dates = self.regressions, payments, right.exercise_state(paths, payments), self.shocks, right.allowed.T, random
         start = jnp.zeros_like(settled, shape=(len(right.allowed), len(settled)))
         values, (stops, margins, gains, possible) = lax.scan(back, start, dates, reverse=True)
-        return Walk(settled[None] + values, stops, margins, gains, possible, payments.units)
+        return PolicyRun(settled[None] + values, stops, margins, gains, possible, payments.units)
 
 
 @jax.custom_jvp
@@ -184,12 +184,14 @@ def decisions(pricer: PolicyPricer, paths: Paths) -> Array:
     right = pricer.right
     payments = right.payments(paths)[1]
 
-    def decide(date: tuple[Regression, Situation, Array, Array]) -> Array:
+    def decide(date: tuple[Regression, ExerciseState, Array, Array]) -> Array:
         regression, now, rewards, allowed = date
         stops = allowed[:, None] & now.open[None] & (pricer.judge(regression, now, rewards)[1] > 0)
         return stops.astype(rewards.dtype)
 
-    return lax.map(decide, (pricer.regressions, right.situation(paths, payments), payments.rewards, right.allowed.T))
+    return lax.map(
+        decide, (pricer.regressions, right.exercise_state(paths, payments), payments.rewards, right.allowed.T)
+    )
 
 
 @decisions.defjvp

@@ -26,7 +26,7 @@ from jaxqmc._models.simulation import Simulation
 from jaxqmc._paths.block import Paths
 from jaxqmc._points.inverse_normal import to_normal
 from jaxqmc._points.keys import random_bits, subkey
-from jaxqmc._products.rights.pricer import Payments, RightPricer, Situation
+from jaxqmc._products.rights.pricer import ExerciseState, Payments, RightPricer
 from jaxqmc._simulation.scheme import Scheme
 
 # The paths start from this many spots, so that the policy also holds where gamma moves the spot. The first few
@@ -112,7 +112,7 @@ def _pilot(
         shocks = timeline.shocks(own, deviations, normals, paths)
         paths = paths.until(right.last)
         payments = right.payments(paths)[1]
-        kept = payments, right.situation(paths, payments), shocks.normals, shocks.jumps
+        kept = payments, right.exercise_state(paths, payments), shocks.normals, shocks.jumps
         kept = jax.tree.map(lambda x: x if x.dtype == bool else x.astype(np.float32), kept)
         return kept, responses(timeline, paths, shocks)
 
@@ -146,7 +146,7 @@ def _regress(
     own_basis: Function | None,
     later: _Later,
     payments: Payments,
-    now: Situation,
+    now: ExerciseState,
     terms: tuple[Array, np.ndarray],
     allowed: Array,
     ahead: Array,

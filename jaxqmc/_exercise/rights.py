@@ -16,22 +16,19 @@ from jaxqmc._core.running import running_sum
 from jaxqmc._core.types import AnyArray, Real, Times
 from jaxqmc._exercise.basis import state_vector
 from jaxqmc._exercise.duality import shortfall
-from jaxqmc._exercise.hedged import Hedging, Walker, rights_in
+from jaxqmc._exercise.hedged import Hedging, PolicyRunner, rights_in
 from jaxqmc._exercise.policy import ExercisePolicy, PolicyPricer
 from jaxqmc._exercise.policy_fit import PROBES, default_paths, fit_policy, plain_normals, plain_paths
 from jaxqmc._exercise.shocks import Timeline
-from jaxqmc._integration.sampling import Sampling
+from jaxqmc._integration.estimate import OwnBias
 from jaxqmc._methods.base import Method
 from jaxqmc._methods.choice import MethodLike, name_of, published_method
 from jaxqmc._paths.grid import Grid
 from jaxqmc._points.keys import subkey
-from jaxqmc._pricing.extension import Extension, OwnBias, register
-from jaxqmc._pricing.problem import Problem
 from jaxqmc._products.base import Product
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc._products.rights.american import American
 from jaxqmc._products.rights.pricer import Policy, RightPricer
-from jaxqmc._products.rights.right import Right
 from jaxqmc._simulation.scheme import Scheme
 
 # The search for flows that are fixed early compares this many pairs of paths, whose moves are scaled by these factors.
@@ -49,7 +46,7 @@ def _timeline(scheme: Scheme, right: RightPricer) -> Timeline:
 @jax.jit
 def _state(scheme: Scheme, right: RightPricer, key: AnyArray) -> Array:
     paths = plain_paths(scheme.simulation(), right, key, 2)
-    return state_vector(jax.tree.map(lambda x: x[0], right.situation(paths, right.payments(paths)[1])))
+    return state_vector(jax.tree.map(lambda x: x[0], right.exercise_state(paths, right.payments(paths)[1])))
 
 
 @set_up_jit
@@ -108,38 +105,42 @@ def _traced_basis(basis: Callable[[Array], Array], variables: int) -> Function:
 
 @loop_jit
 def _bias(scheme: Scheme, pricer: PolicyPricer, quantity: Real, key: AnyArray) -> OwnBias:
-    loss, change, value, reach = shortfall(Walker.of(scheme.simulation(), pricer), key)
+    loss, change, value, reach = shortfall(PolicyRunner.of(scheme.simulation(), pricer), key)
     # What extrapolation leaves is of a higher order, so it counts for more where the change is large.
-    doubt = jnp.maximum(pricer.right.doubt, jnp.minimum(3 * safe_sqrt(abs(safe_divide(change, value))), 1.5))
-    return OwnBias(jnp.abs(quantity) * (loss + doubt * abs(change)), reach)
+    error_ratio = jnp.maximum(
+        pricer.right.error_ratio, jnp.minimum(3 * safe_sqrt(abs(safe_divide(change, value))), 1.5)
+    )
+    return OwnBias(jnp.abs(quantity) * (loss + error_ratio * abs(change)), reach)
 
 
-class _Exercise(Extension):
-    def adapt(self, product: Product, dates: Times) -> Product:
-        def adapted(part: object) -> object:
-            return part._with_times(dates) if isinstance(part, American) else part
+def with_exercise_times(product: Product, dates: Times) -> Product:
+    """The product, whose `American` parts may also be exercised at these dates of the model."""
 
-        return jax.tree.map(adapted, product, is_leaf=lambda part: isinstance(part, American))
+    def adapted(part: object) -> object:
+        return part._with_times(dates) if isinstance(part, American) else part
 
-    def fit(self, product: Product, grid: Grid, scheme: Scheme, pricer: PathPricer, key: AnyArray) -> PathPricer:
-        def fitted(part: object) -> object:
-            if not isinstance(part, RightPricer) or isinstance(part.policy, Unfitted):
-                return part
-            # With no date before maturity there is no choice to make.
-            return with_policy(part, grid, scheme, key)[0] if np.any(part.allowed) else part.underlying
-
-        return jax.tree.map(fitted, pricer, is_leaf=lambda part: isinstance(part, RightPricer))
-
-    def method(self, method: MethodLike, scheme: Scheme, pricer: PathPricer) -> Method | None:
-        if not rights_in(pricer):
-            return None
-        # What the control leaves has no leading direction to regress on or to integrate along.
-        automatic = name_of(method) == "auto"
-        return Hedging(published_method("bridge" if automatic else method, scheme), "bridge" if automatic else None)
-
-    def biases(self, problem: Problem, sampling: Sampling) -> list[OwnBias]:
-        rights = rights_in(constant(problem.pricer))
-        return [_bias(constant(problem.scheme), pricer, quantity, sampling.key) for pricer, quantity in rights]
+    return jax.tree.map(adapted, product, is_leaf=lambda part: isinstance(part, American))
 
 
-register(_Exercise(), Right)
+def with_policies(pricer: PathPricer, grid: Grid, scheme: Scheme, key: AnyArray) -> PathPricer:
+    """The pricer with a frozen policy for each right in it."""
+
+    def fitted(part: object) -> object:
+        if not isinstance(part, RightPricer) or isinstance(part.policy, Unfitted):
+            return part
+        # With no date before maturity there is no choice to make.
+        return with_policy(part, grid, scheme, key)[0] if np.any(part.allowed) else part.underlying
+
+    return jax.tree.map(fitted, pricer, is_leaf=lambda part: isinstance(part, RightPricer))
+
+
+def exercise_method(method: MethodLike, scheme: Scheme) -> Method:
+    """The user's `method`, with the control variate that the policies bring."""
+    # What the control leaves has no leading direction to regress on or to integrate along.
+    automatic = name_of(method) == "auto"
+    return Hedging(published_method("bridge" if automatic else method, scheme), "bridge" if automatic else None)
+
+
+def policy_biases(pricer: PathPricer, scheme: Scheme, key: AnyArray) -> list[OwnBias]:
+    """What each policy in the pricer loses, with the error of its schedule."""
+    return [_bias(constant(scheme), *constant(right), key) for right in rights_in(pricer)]

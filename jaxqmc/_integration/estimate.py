@@ -121,6 +121,13 @@ def student_factor(replicates: int, level: float = 0.95) -> float:
     return float(scipy.special.stdtrit(replicates - 1, 0.5 + level / 2)) if replicates > 1 else math.nan
 
 
+class OwnBias(NamedTuple):
+    """The size of an error in the price that neither more paths nor shorter time steps would remove."""
+
+    size: Real
+    reach: Real  # how far the spots must move to change it, over their deviation up to maturity
+
+
 class Terms(NamedTuple):
     """What sets the rounding error of a value."""
 
@@ -137,15 +144,15 @@ def rounding_error(value: Array, notional: Real, leverage: Real = 1.0) -> Array:
     return jnp.where(notional == 0, 0, size) * max(float(np.finfo(value.dtype).eps), _BEST_ACCURACY)
 
 
-def shared_error(replicate_values: Array, terms: Terms, stake: Real) -> Array:
+def shared_error(replicate_values: Array, terms: Terms, payment_size: Real) -> Array:
     """The error that the spread of the replicates cannot show: that of rounding, and that of payments not seen.
 
-    If none of n paths pays, a chance of 3 / n may have been missed. `stake` is the size of a payment over n.
+    If none of n paths pays, a chance of 3 / n may have been missed. `payment_size` is the size of a payment over n.
     """
     value = mean_of(replicate_values)
     # Sampled normals are good to 1e-9 in float64, which leaves a mean good to 1e-11.
     own = (100 if value.dtype == np.float64 else jnp.maximum(2, terms.leverage)) * abs(value)
-    unseen = jnp.where(replicate_values.any(axis=-1), 0, 1.5 * jax.lax.stop_gradient(stake))
+    unseen = jnp.where(replicate_values.any(axis=-1), 0, 1.5 * jax.lax.stop_gradient(payment_size))
     return rounding_error(value, own if terms.notional is None else terms.notional, terms.leverage) + unseen
 
 

@@ -189,7 +189,7 @@ def doublings(
             if further is not None:
                 of_levels = further if of_levels is None else (of_levels + further) / 2
         means = more if means is None else (means + more) / 2
-        terms = integrand._terms(), integrand._stake(), float(stop), integrand._smoothness == JUMP
+        terms = integrand._terms(), integrand._payment_size(), float(stop), integrand._smoothness == JUMP
         value, stderr, rounding, step_bias = summarise_means(means, *terms)
         if levels is not None and of_levels is not None:
             step_bias = levels.bias(of_levels, rounding)
@@ -204,10 +204,10 @@ def describe(method: str, integrand: Integrand, sampling: Sampling) -> str:
 
 
 @set_up_jit
-def summarise_means(means: Array, terms: Terms, stake: Real, paths: float, jumps: bool) -> tuple[Array, ...]:
+def summarise_means(means: Array, terms: Terms, payment_size: Real, paths: float, jumps: bool) -> tuple[Array, ...]:
     """The value, its standard error, the part of that which more paths would not remove, and a bias of 0."""
     count = paths * means.shape[-1]
-    rounding = shared_error(means, terms, stake / count)
+    rounding = shared_error(means, terms, payment_size / count)
     # Even points can put the same number of paths beyond a jump in every replicate, which hides one path's worth.
-    hidden = jnp.where(jnp.logical_and(jumps, stake > 0), abs(constant(mean_of(means))), 0) / count
+    hidden = jnp.where(jnp.logical_and(jumps, payment_size > 0), abs(constant(mean_of(means))), 0) / count
     return *summarise(means, rounding + hidden), rounding, jnp.zeros_like(rounding)

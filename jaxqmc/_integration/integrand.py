@@ -119,7 +119,7 @@ class Integrand(Node):
         """What sets the rounding error of a value."""
         return Terms()
 
-    def _stake(self) -> Real:
+    def _payment_size(self) -> Real:
         """About what a path may be worth if all that are drawn are worth 0. It is 0 if that cannot be."""
         return float(self._smoothness <= KINK)
 
@@ -223,8 +223,8 @@ class Wrapped(Integrand):
     def _terms(self) -> Terms:
         return self.inner._terms()
 
-    def _stake(self) -> Real:
-        return self.inner._stake()
+    def _payment_size(self) -> Real:
+        return self.inner._payment_size()
 
 
 class Transformed(Wrapped):

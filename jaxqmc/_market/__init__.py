@@ -1,1 +1,1 @@
-"""Market data that every model shares: curves, correlations and calendars."""
+"""Market data that every model shares: curves, dividends, correlations and calendars."""

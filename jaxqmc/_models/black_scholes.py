@@ -10,8 +10,8 @@ from jaxqmc._core.numerics import safe_divide, safe_sqrt
 from jaxqmc._core.types import RealLike
 from jaxqmc._market.correlation import asset_shape, correlation_factor, correlation_rules
 from jaxqmc._market.curve import Term, as_term, integrate_term, term_knots, term_shape, term_values
+from jaxqmc._market.dividends import CashDividends, as_dividends, dividend_shape
 from jaxqmc._market.plausibility import warn_if_percentage
-from jaxqmc._models.dividends import CashDividends, as_dividends, dividend_shape
 from jaxqmc._models.gaussian import GaussianModel, Increments, Moments, as_complex
 
 

@@ -22,7 +22,7 @@ from jaxqmc._core.running import running_sum
 from jaxqmc._core.subclassing import convert_fields, overrides
 from jaxqmc._core.types import PyTree
 from jaxqmc._market.curve import as_term
-from jaxqmc._models.dividends import DividendModel
+from jaxqmc._models.dividend_model import DividendModel
 from jaxqmc._models.simulation import Simulation, rates
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.path import State, Step
@@ -185,9 +185,9 @@ class GaussianSimulation(Simulation):
             return contract("kab,kbp->kap", moments.deviation * factor[None], normals)
         return moments.deviation * contract("ab,kbp->kap", factor, normals)
 
-    def gradient(self, exposure: Array, deviations: Array | None = None) -> Array:
+    def gradient(self, influence: Array, deviations: Array | None = None) -> Array:
         """The gradient in the normals, ``(size,)``, of the steps' log-returns weighted by ``(steps, assets)``."""
-        vector = (self.deviations() if deviations is None else deviations) * exposure
+        vector = (self.deviations() if deviations is None else deviations) * influence
         if self.increments.correlation_factor is not None:
             vector = contract("ka,ab->kb", vector, self.increments.correlation_factor)
         return vector.ravel()

@@ -16,7 +16,7 @@ from jaxqmc._core.progress import Progress
 from jaxqmc._core.pytree import Node
 from jaxqmc._core.types import AnyArray, Real
 from jaxqmc._exercise.duality import DualityGap
-from jaxqmc._exercise.hedged import Walker, map_rights, rights_in
+from jaxqmc._exercise.hedged import PolicyRunner, map_rights, rights_in
 from jaxqmc._exercise.policy import PolicyPricer
 from jaxqmc._exercise.policy_fit import BOUND
 from jaxqmc._integration.estimate import Estimate, is_printable, summarise, with_error
@@ -98,7 +98,7 @@ def bounds(
             gap = _gap(constant(problem.scheme), pricer, sampling._replace(key=key), outer_paths, branches)
             for side, estimate in estimates.items():
                 held = jnp.maximum(side * pricer.right.side * quantity, 0)
-                bias = jnp.where(held > 0, pricer.right.doubt * extrapolation, 0)
+                bias = jnp.where(held > 0, pricer.right.error_ratio * extrapolation, 0)
                 estimates[side] = _moved(estimate, side * held * gap, bias)
         return Bounds(estimates[-1], estimates[1])
 
@@ -130,7 +130,7 @@ def _gap(scheme: Scheme, pricer: PolicyPricer, sampling: Sampling, paths: int | 
 
 @set_up_jit
 def _duality_gap(scheme: Scheme, pricer: PolicyPricer, key: AnyArray) -> DualityGap:
-    return DualityGap(Walker.of(scheme.simulation(), pricer), subkey(key, 0, BOUND), 1)
+    return DualityGap(PolicyRunner.of(scheme.simulation(), pricer), subkey(key, 0, BOUND), 1)
 
 
 @jax.jit

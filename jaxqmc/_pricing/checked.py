@@ -14,7 +14,7 @@ class CheckedPayoff(Wrapped):
     """The discounted payoff as a function of a standard normal vector of length `dimension`."""
 
     terms: Terms
-    stake: Array
+    payment_size: Array
     valid: Array | None  # whether the traced inputs keep their rules
     maybe_flat: Array | None  # the next, where a trace hides it
     flat: bool = static()  # whether preintegration found no direction
@@ -28,8 +28,8 @@ class CheckedPayoff(Wrapped):
     def _terms(self) -> Terms:
         return self.terms
 
-    def _stake(self) -> Array:
-        return self.stake
+    def _payment_size(self) -> Array:
+        return self.payment_size
 
     def _guard(self, values: Array, pointwise: bool) -> Array:
         order = self.bare_smoothness if self.flat else self._smoothness

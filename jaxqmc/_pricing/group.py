@@ -21,7 +21,6 @@ from jaxqmc._integration.stack import Stack, Wanted, map_stack
 from jaxqmc._methods.auto.fit import Auto
 from jaxqmc._methods.base import Fit
 from jaxqmc._models.base import Model
-from jaxqmc._pricing.extension import extensions_of
 from jaxqmc._pricing.plan import Plan
 from jaxqmc._pricing.problem import assemble, fitted
 from jaxqmc._products.base import Product
@@ -33,7 +32,7 @@ GROUP_SIZE = 32
 
 def may_group(product: Product, model: Model) -> bool:
     """Whether a plan is worth making. That of an exercise right fits its policy, which pricing alone would repeat."""
-    return is_lognormal(model) and not extensions_of(product)
+    return is_lognormal(model) and not product._holds_rights
 
 
 def shape_of(plan: Plan) -> Hashable | None:
@@ -53,7 +52,7 @@ def price_group(plans: Sequence[Plan], sampling: Sampling) -> list[Estimate | No
 
     open_ = np.arange(GROUP_SIZE) < len(plans)
     parts = _stacked([(plan.method, plan.scheme, plan.pricer) for plan in plans])
-    fits, (members, terms, stakes) = _set_up(parts, sampling.key, turns(open_))
+    fits, (members, terms, payment_sizes) = _set_up(parts, sampling.key, turns(open_))
     conditions = [fits.has_direction, *(part.usable for part in nodes_in(members, Compression))]
     for flags in [*conditions, None if fits.rare is None else ~np.asarray(fits.rare)]:
         open_ &= True if flags is None else np.asarray(flags)
@@ -71,7 +70,7 @@ def price_group(plans: Sequence[Plan], sampling: Sampling) -> list[Estimate | No
         stack = Stack(members, turns(open_), GROUP_SIZE, member.dimension, member._width)
         more = np.asarray(sampling.means(stack, start, stop))
         means = more if means is None else (means + more) / 2
-        summary = summarise_means(jax.device_put(means), terms, stakes, float(stop), member._smoothness == JUMP)
+        summary = summarise_means(jax.device_put(means), terms, payment_sizes, float(stop), member._smoothness == JUMP)
         value, stderr, rounding, bias = map(np.asarray, summary)
         done = open_.copy() if sampling.tolerance is None else open_ & meets(sampling, stop, value, stderr, bias)
         for index in np.flatnonzero(done & np.isfinite(value) & (means.any(axis=1) | (stderr == 0))):

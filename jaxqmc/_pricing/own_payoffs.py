@@ -13,13 +13,13 @@ from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.derivatives import JUMP, constant
 from jaxqmc._core.types import PyTree, Times
 from jaxqmc._integration.estimate import Estimate
-from jaxqmc._integration.jumps.audit import LINES, RESOLUTION, Sample, audit, audited, find_breaks
+from jaxqmc._integration.jumps.audit import LINES, RESOLUTION, Specimen, audit, audited, find_breaks
 from jaxqmc._integration.jumps.boundaries import PILOT_KEY
 from jaxqmc._paths.grid import Grid
 from jaxqmc._paths.path import Path
 from jaxqmc._pricing.pilot import pilot_paths
 from jaxqmc._pricing.problem import Problem
-from jaxqmc._products.base import Market
+from jaxqmc._products.base import Context
 from jaxqmc._products.custom import PROBES, CustomPricer, is_custom, is_fitted
 from jaxqmc._simulation.scheme import Scheme
 
@@ -31,17 +31,17 @@ _ALIKE = 3
 
 
 def _own_parts(problem: Problem) -> Iterator[tuple[CustomPricer, Times]]:
-    market = Market(problem.grid, problem.scheme.model._shape, problem.scheme.factors, None)
+    context = Context(problem.grid, problem.scheme.model._shape, problem.scheme.factors, None)
     for part in problem.product._parts():
         if is_custom(part) and not any(map(is_fitted, part._parts())):
-            yield CustomPricer.of(part, market), part.fixings
+            yield CustomPricer.of(part, context), part.fixings
 
 
-def _sample(grid: Grid, times: Times, inputs: tuple[CustomPricer, Scheme]) -> Sample:
+def _sample(grid: Grid, times: Times, inputs: tuple[CustomPricer, Scheme]) -> Specimen:
     pricer, scheme = inputs
     # With as many paths as the check of payments takes, this compiles nothing more.
     paths = pilot_paths(scheme, grid, PILOT_KEY, times, 2 * PROBES, _WIDEST)._replace(times=())
-    return Sample(
+    return Specimen(
         pricer.function, (pricer.leaves,), _thinned(paths if pricer.takes_factors else paths._replace(factors=None))
     )
 
@@ -75,7 +75,7 @@ def inspect(problem: Problem, steps: Array) -> tuple[PyTree, Array | None]:
 
 
 @set_up_jit
-def _room(sample: Sample, at_start: Array, steps: Array) -> Array:
+def _room(sample: Specimen, at_start: Array, steps: Array) -> Array:
     paths = jax.tree.map(lambda x: x[::2], sample.points)
     spots = paths.today[0].reshape(-1)
     # The bends of later fixings lie elsewhere on each path. Half the paths move whole, and half only where they start.

@@ -12,6 +12,8 @@ from jaxqmc._core.derivatives import JUMP, KINK, constant
 from jaxqmc._core.functions import functions_in
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.types import AnyArray, PyTree, Real
+from jaxqmc._exercise.hedged import rights_in
+from jaxqmc._exercise.rights import exercise_method, with_exercise_times, with_policies
 from jaxqmc._market.curve import term_knots
 from jaxqmc._methods.auto.fit import Auto
 from jaxqmc._methods.auto.local import LocalAuto
@@ -21,9 +23,8 @@ from jaxqmc._methods.controls.barrier_hedge import hedged
 from jaxqmc._methods.controls.lognormal import choose_control
 from jaxqmc._models.base import Model
 from jaxqmc._paths.grid import Grid, latest, merged
-from jaxqmc._pricing.extension import extensions_of
 from jaxqmc._pricing.pilot import pilot_paths
-from jaxqmc._products.base import Market, Product
+from jaxqmc._products.base import Context, Product
 from jaxqmc._products.custom import is_custom, is_fitted, pricer_of
 from jaxqmc._products.pricer import PathPricer, on_line
 from jaxqmc._simulation.scheme import Scheme, is_local, is_lognormal
@@ -54,33 +55,31 @@ class Plan(NamedTuple):
         rules = finite_leaves("product", product) + finite_leaves("model", model)
         valid = holds(rules + product._rules() + model._rules())
         product, model = _as_floats((product._reduced() if name == "auto" else product, model))
-        extensions = extensions_of(product)
-        for extension in extensions:
-            product = extension.adapt(product, merged([*as_times("dates", model.dates), *term_knots(model._curves())]))
+        if exercisable := product._holds_rights:
+            dates = merged([*as_times("dates", model.dates), *term_knots(model._curves())])
+            product = with_exercise_times(product, dates)
 
         def on(steps: TimeSteps) -> tuple[Scheme, Scheme, PathPricer]:
             scheme, grid = Scheme.of(model, steps), steps.grid
             if continuous:
                 _check_continuous(scheme)
             still = constant(tabulated := scheme.tabulated())
-            market = Market(grid, model._shape, scheme.factors, functools.partial(pilot_paths, still, grid, key))
-            pricer = pricer_of(product, market)
-            for extension in extensions:
-                pricer = extension.fit(product, grid, still, pricer, key)
-            return scheme, tabulated, pricer
+            context = Context(grid, model._shape, scheme.factors, functools.partial(pilot_paths, still, grid, key))
+            pricer = pricer_of(product, context)
+            return scheme, tabulated, with_policies(pricer, grid, still, key) if exercisable else pricer
 
         continuous = any(part._continuous for part in product._parts())
         steps = _time_steps(product, model, name == "auto", refinement)
         scheme, tabulated, pricer = on(steps)
-        if special := next(filter(None, (item.method(method, scheme, pricer) for item in extensions)), None):
-            chosen: Method = special
+        if exercisable and rights_in(pricer):
+            chosen = exercise_method(method, scheme)
         elif name == "auto":
             control = choose_control(scheme, pricer)
             # Normals that follow those of the path would move with its length, and the result with them.
-            fixed = pricer.bridge_normals or (control and control.uniforms) or functions_in(pricer) or extensions
+            fixed = pricer.bridge_normals or (control and control.uniforms) or functions_in(pricer) or exercisable
             if pad and is_lognormal(model) and steps.counts is None and not fixed:
                 scheme, tabulated, pricer = on(steps := steps._replace(grid=steps.grid.padded()))
-            if steps.counts is not None and not extensions:
+            if steps.counts is not None and not exercisable:
                 pricer = hedged(pricer, constant(tabulated), key)
             local = not continuous and LocalAuto.applies(scheme, pricer)
             chosen = LocalAuto.of(scheme, pricer) if local else Auto.of(scheme, pricer, control)
@@ -96,7 +95,7 @@ def _time_steps(product: Product, model: Model, auto: bool, refinement: int) -> 
     given = product._dates(exact_bridge=False)
     needed = product._dates(exact_bridge=True) if watching else given
     # A date inside a merged step sees that step's end, so a policy would look ahead.
-    whole = any(part._has_policy for part in parts)
+    whole = product._holds_rights
     if basket or (watching and model.steps_per_year is not None):
         dates, steps = given, TimeSteps.exact(model, needed, life, True).watched(model, given, refinement, basket)
     else:
@@ -119,7 +118,7 @@ def _time_steps(product: Product, model: Model, auto: bool, refinement: int) -> 
 def _filled(product: Product, model: Model, refinement: int) -> TimeSteps | None:
     """Longer steps, for a payoff that jumps. For any other, their bias would exceed its small sampling error."""
     dates, life = product._dates(exact_bridge=False), product.maturity
-    pricer = pricer_of(product, Market(Grid.through(dates, life), model._shape, lambda: None, None))
+    pricer = pricer_of(product, Context(Grid.through(dates, life), model._shape, lambda: None, None))
     capable = on_line(pricer)
     if pricer.smoothness > JUMP or (capable and capable.line_smoothness > KINK):
         return None

@@ -13,7 +13,8 @@ from jaxqmc._core.compiling import loop_jit, set_up_jit
 from jaxqmc._core.derivatives import JUMP, KINK, constant
 from jaxqmc._core.progress import Progress
 from jaxqmc._core.types import AnyArray, PyTree, Real
-from jaxqmc._integration.estimate import Estimate, Terms
+from jaxqmc._exercise.rights import policy_biases
+from jaxqmc._integration.estimate import Estimate, OwnBias, Terms
 from jaxqmc._integration.expect import Stage, doublings, settle
 from jaxqmc._integration.integrand import Integrand
 from jaxqmc._integration.levels import Levels
@@ -29,12 +30,11 @@ from jaxqmc._models.base import Model
 from jaxqmc._models.gaussian import GaussianSimulation
 from jaxqmc._paths.grid import Grid, latest
 from jaxqmc._pricing.checked import CheckedPayoff
-from jaxqmc._pricing.extension import OwnBias, extensions_of
 from jaxqmc._pricing.plan import Plan
 from jaxqmc._pricing.rare_payments import with_rare_payments
 from jaxqmc._products.base import Product
 from jaxqmc._products.pricer import PathPricer
-from jaxqmc._simulation.coarsening import Level
+from jaxqmc._simulation.coarsening import CoarseLevel
 from jaxqmc._simulation.filling import FilledLevel
 from jaxqmc._simulation.scheme import Scheme
 from jaxqmc._simulation.time_steps import TimeSteps, is_built_in
@@ -51,8 +51,8 @@ _RARE_REACH = 0.2  # a chance five standard deviations out changes e-fold over a
 class Stepping(NamedTuple):
     """The levels on which the bias of the time steps is measured."""
 
-    own: Level | FilledLevel  # the scheme's own steps, in the shape of the others
-    levels: Sequence[Level | FilledLevel]
+    own: CoarseLevel | FilledLevel  # the scheme's own steps, in the shape of the others
+    levels: Sequence[CoarseLevel | FilledLevel]
     order: float
     extrapolates: bool
     proven: bool  # whether the order is known to hold
@@ -65,7 +65,7 @@ class Stepping(NamedTuple):
             broken = np.diff(np.searchsorted(np.sort(model._breaks()), latest(times))) > 0
             filled = FilledLevel.doubling(np.diff(times), broken | (steps.events >= 0))
             return cls(filled[0], filled, steps.order, False, True)
-        own, levels = Level.all_of(steps, scheme.layout)
+        own, levels = CoarseLevel.all_of(steps, scheme.layout)
         # What a basket's bridge leaves on exact paths is small, and of no one order.
         extrapolates = auto and steps.order == 1 and own is levels[0] and scheme.model.steps_per_year is not None
         # Merged normals do not keep a step's jumps in their places, so extrapolation would multiply their noise.
@@ -125,15 +125,15 @@ class Problem(NamedTuple):
 
     def integrand(self, scheme: Scheme | None = None, now: Real | None = None) -> CheckedPayoff:
         """The discounted payoff; on another `tabulated` scheme, or seen from another time, with the same fit."""
-        inner, terms, stake = assemble(self.fit, scheme or self.tabulated(), self.pricer, now)
+        inner, terms, payment_size = assemble(self.fit, scheme or self.tabulated(), self.pricer, now)
         found = self.fit.has_direction
         shown = True if found is None else known(found)
         maybe_flat, flat = (~found, False) if found is not None and shown is None else (None, not shown)
         names = type(self.product).__name__, self.method
         inner = inner._settled()
-        return CheckedPayoff(inner, terms, stake, self.valid, maybe_flat, flat, self.pricer.smoothness, *names)
+        return CheckedPayoff(inner, terms, payment_size, self.valid, maybe_flat, flat, self.pricer.smoothness, *names)
 
-    def on(self, level: Level | FilledLevel, length: int = 1) -> Self:
+    def on(self, level: CoarseLevel | FilledLevel, length: int = 1) -> Self:
         """The same pricer and fit, with that level's time steps, which are `length` times as long as its own."""
         tables = self.tables if self.stepping and level is self.stepping.own else None
         fit = for_steps(self.fit, length / self.refinement)
@@ -165,7 +165,7 @@ class Problem(NamedTuple):
 
     def own_bias(self, sampling: Sampling) -> OwnBias | None:
         """The bias of the price that is the product's own, if it has any."""
-        parts = [part for extension in extensions_of(self.product) for part in extension.biases(self, sampling)]
+        parts = policy_biases(self.pricer, self.scheme, sampling.key) if self.product._holds_rights else []
         parts += [] if self.unseen is None else [OwnBias(self.unseen, _RARE_REACH)]
         if len(parts) < 2:
             return constant(parts[0]) if parts else None
@@ -211,19 +211,23 @@ def _fit_importance(fit: Fit, scheme: Scheme, pricer: PathPricer, key: AnyArray)
 
 @set_up_jit
 def assemble(fit: Fit, scheme: Scheme, pricer: PathPricer, now: Real | None) -> tuple[Integrand, Terms, Array]:
-    """The integrand as seen from the time `now`, with its terms and its stake."""
+    """The integrand as seen from the time `now`, with its terms and the size of a payment."""
     scheme = scheme if now is None else scheme.seen_from(now)
     simulation = scheme.simulation()
     pricer = pricer.under(scheme) if isinstance(pricer, HedgedBarrier) else pricer
     integrand, notional = fit.integrand(simulation, pricer), pricer.notional(simulation.spot)
-    stake = (simulation.spot.max() if notional is None else notional) * float(integrand._smoothness <= KINK)
-    stake = stake if (most := pricer.most_paid()) is None else jnp.minimum(stake, most)
+    payment_size = (simulation.spot.max() if notional is None else notional) * float(integrand._smoothness <= KINK)
+    payment_size = payment_size if (most := pricer.most_paid()) is None else jnp.minimum(payment_size, most)
     if not isinstance(simulation, GaussianSimulation):
-        return integrand, Terms(notional), stake
-    # What no path has paid is worth the stake over the number of paths, or times a chance that is smaller still.
-    stake *= jnp.minimum(_MOST_PATHS * constant(most_chance(simulation, pricer)), 1)
+        return integrand, Terms(notional), payment_size
+    # A payment that no path has made counts as one path's, unless its chance is known to be smaller still.
+    payment_size *= jnp.minimum(_MOST_PATHS * constant(most_chance(simulation, pricer)), 1)
     deviations = simulation.deviations()
-    return integrand, _terms(notional, deviations, pricer.smoothness == JUMP), jnp.where(deviations.any(), stake, 0)
+    return (
+        integrand,
+        _terms(notional, deviations, pricer.smoothness == JUMP),
+        jnp.where(deviations.any(), payment_size, 0),
+    )
 
 
 def _terms(notional: Array | None, deviations: Array, jumps: bool) -> Terms:

@@ -8,7 +8,7 @@ from jaxqmc._core.pytree import derived, static
 from jaxqmc._core.types import Real, RealLike, Times
 from jaxqmc._market.schedule import as_maturity
 from jaxqmc._paths.grid import merged
-from jaxqmc._products.base import BuiltIn, Market, sign_of
+from jaxqmc._products.base import BuiltIn, Context, sign_of
 from jaxqmc._products.basket import Basket
 from jaxqmc._products.option import OptionPricer
 from jaxqmc._products.pricer import PathPricer
@@ -87,8 +87,8 @@ class Asian(BuiltIn):
             if value is not None
         ]
 
-    def _pricer(self, market: Market) -> PathPricer:
-        grid, basket, floating = market.grid, Basket(self.weights, market.assets), self.strike is None
+    def _pricer(self, context: Context) -> PathPricer:
+        grid, basket, floating = context.grid, Basket(self.weights, context.assets), self.strike is None
         past = as_array(self.past_fixings)
         weights = np.ones(len(past) + len(self.times)) if self.fixing_weights is None else as_array(self.fixing_weights)
         weights = weights / weights.sum()

@@ -20,7 +20,7 @@ from jaxqmc._paths.path import Path
 from jaxqmc._products.pricer import PathPricer
 
 
-class Market(NamedTuple):
+class Context(NamedTuple):
     """All that a product learns of the model, on the host."""
 
     grid: Grid
@@ -195,6 +195,11 @@ class Product(Node):
         return [self]
 
     @property
+    def _holds_rights(self) -> bool:
+        """Whether it, or a product inside it, may be exercised early."""
+        return any(part._has_policy for part in self._parts())
+
+    @property
     def _continuous(self) -> bool:
         """Whether it watches the path between the nodes."""
         return False
@@ -212,7 +217,7 @@ class Product(Node):
 class BuiltIn(Product):
     """A product whose cash flows are written for whole blocks of paths, in its pricer."""
 
-    def _pricer(self, market: Market) -> PathPricer:
+    def _pricer(self, context: Context) -> PathPricer:
         raise NotImplementedError
 
     def _check(self) -> None:
@@ -229,7 +234,7 @@ class BuiltIn(Product):
         path, payments = path.at(self.fixings), (self.maturity,) if self.payments is None else self.payments
         grid = Grid.through([*path.times, *payments], self.maturity)
         factors = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), path.factors)
-        pricer = self._pricer(Market(grid, path.today.shape, lambda: factors, None))
+        pricer = self._pricer(Context(grid, path.today.shape, lambda: factors, None))
         by_node = jnp.zeros(grid.steps + 1)
         for amounts, nodes, _ in pricer.cash_flows(_on_grid(path, grid)):
             by_node = by_node.at[np.array([grid.last]) if nodes is None else nodes].add(amounts[:, 0])

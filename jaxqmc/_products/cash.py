@@ -11,7 +11,7 @@ from jaxqmc._core.types import AnyArray, Real
 from jaxqmc._integration.lines.interval import WHOLE_LINE, Interval
 from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._paths.line import Line
-from jaxqmc._products.base import Market, Terminal
+from jaxqmc._products.base import Context, Terminal
 from jaxqmc._products.pricer import LinePricer, PathPricer, Weight
 
 
@@ -32,8 +32,8 @@ class Cash(Terminal):
         self._set(amount=as_real("amount", self.amount), maturity=as_time("maturity", self.maturity))
         self._check()
 
-    def _pricer(self, market: Market) -> PathPricer:
-        return CashPricer(self.amount, market.assets)
+    def _pricer(self, context: Context) -> PathPricer:
+        return CashPricer(self.amount, context.assets)
 
 
 class CashPricer(LinePricer):
@@ -55,7 +55,7 @@ class CashPricer(LinePricer):
     def inner_function(self, paths: Paths) -> Array:
         return self.value(paths)
 
-    def exposure(self, spot: Array, forwards: Array) -> Array:
+    def influence(self, spot: Array, forwards: Array) -> Array:
         return jnp.zeros_like(forwards)
 
     @property

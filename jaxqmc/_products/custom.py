@@ -19,7 +19,7 @@ from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._paths.grid import latest
 from jaxqmc._paths.path import Path
 from jaxqmc._points.base import as_paths
-from jaxqmc._products.base import BuiltIn, Market, Product
+from jaxqmc._products.base import BuiltIn, Context, Product
 from jaxqmc._products.pricer import PathPricer
 
 # The check of the payments splices this many pairs of paths, some of them this much wider than the model's.
@@ -36,18 +36,18 @@ def is_custom(product: Product) -> bool:
     return not isinstance(product, BuiltIn) or overrides(product, "_pricer", ("cash_flows", "fixings", "payments"))
 
 
-def pricer_of(product: Product, market: Market) -> PathPricer:
-    """Any product on the market's grid."""
+def pricer_of(product: Product, context: Context) -> PathPricer:
+    """Any product on the context's grid."""
     if type(product).fit is not Product.fit:
-        if market.pilot is None:
+        if context.pilot is None:
             raise ValueError(
                 f"a {type(product).__name__} must be fitted, so it has no cash flows inside another product"
             )
-        pilot = market.pilot(product.fixings, as_paths("pilot_paths", product.pilot_paths), 1.0)
+        pilot = context.pilot(product.fixings, as_paths("pilot_paths", product.pilot_paths), 1.0)
         product = with_fields(product, "fit", constant(constant(product).fit(pilot)))
     if isinstance(product, BuiltIn) and not is_custom(product):
-        return product._pricer(market)
-    return CustomPricer.of(product, market)
+        return product._pricer(context)
+    return CustomPricer.of(product, context)
 
 
 class CustomPricer(PathPricer):
@@ -63,9 +63,9 @@ class CustomPricer(PathPricer):
     valid: Array | None = None  # whether no amount reads the future, where a trace hides that
 
     @classmethod
-    def of(cls, product: Product, market: Market) -> Self:
+    def of(cls, product: Product, context: Context) -> Self:
         Product._check_dates(product)
-        grid, times = market.grid, tuple(map(float, product.fixings))
+        grid, times = context.grid, tuple(map(float, product.fixings))
         name, source = product._source()
         expected = () if product.payments is None else (len(product.payments),)
 
@@ -79,9 +79,9 @@ class CustomPricer(PathPricer):
         def rows(shape: tuple[int, ...]) -> PyTree:
             return jax.ShapeDtypeStruct((len(times), *shape), float_type())
 
-        factors = jax.tree.map(lambda x: rows(x.shape), market.factors()) if product._reads_factors else None
-        today: PyTree = jax.ShapeDtypeStruct(market.shape, float_type())
-        example = Path(times, rows(market.shape), today, rows(()), factors, rows(()))
+        factors = jax.tree.map(lambda x: rows(x.shape), context.factors()) if product._reads_factors else None
+        today: PyTree = jax.ShapeDtypeStruct(context.shape, float_type())
+        example = Path(times, rows(context.shape), today, rows(()), factors, rows(()))
         fixings = grid.nodes(times)
         payments = None if product.payments is None else grid.nodes(product.payments)
         function = Function.trace(name, amounts, product, example, source=source)
@@ -93,20 +93,20 @@ class CustomPricer(PathPricer):
             jax.tree.leaves(product),
             None if np.array_equal(fixings, np.arange(1, grid.steps + 1)) else fixings,
             None if payments is None or payments.tolist() == [grid.last] else payments,
-            market.shape,
+            context.shape,
             count > 0,
             reads_factors,
         )
-        return pricer._checked(product, market, name)
+        return pricer._checked(product, context, name)
 
-    def _checked(self, product: Product, market: Market, name: str) -> Self:
+    def _checked(self, product: Product, context: Context, name: str) -> Self:
         """Refuse an amount that changes when the path is replaced after its payment."""
-        if product.payments is None or market.pilot is None:
+        if product.payments is None or context.pilot is None:
             return self
         later = np.array(product.fixings)[None] > latest(np.array(product.payments)[:, None])
         if not later.any():
             return self
-        probes = market.pilot(product.fixings, 2 * PROBES, _WIDEST_PROBE)
+        probes = context.pilot(product.fixings, 2 * PROBES, _WIDEST_PROBE)
         changed = _reads_later_fixings(constant(self), probes._replace(times=()), later)
         if (flags := known(changed)) is None:
             return self._replace(valid=~changed.any())

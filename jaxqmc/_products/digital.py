@@ -2,7 +2,7 @@
 
 from jaxqmc._core.checks import as_optional, as_real
 from jaxqmc._core.types import Real, RealLike
-from jaxqmc._products.base import Market, sign_of
+from jaxqmc._products.base import Context, sign_of
 from jaxqmc._products.basket import Basket
 from jaxqmc._products.european import EuropeanStyle
 from jaxqmc._products.option import OptionPricer
@@ -34,5 +34,7 @@ class Digital(EuropeanStyle):
     def _weights(self) -> RealLike | None:
         return self.weights
 
-    def _pricer(self, market: Market) -> PathPricer:
-        return OptionPricer(FinalValue(Basket(self.weights, market.assets)), self.strike, sign_of(self.kind), self.cash)
+    def _pricer(self, context: Context) -> PathPricer:
+        return OptionPricer(
+            FinalValue(Basket(self.weights, context.assets)), self.strike, sign_of(self.kind), self.cash
+        )

@@ -3,7 +3,7 @@
 from jaxqmc._core.checks import as_optional, as_real, as_time
 from jaxqmc._core.pytree import static
 from jaxqmc._core.types import Real, RealLike
-from jaxqmc._products.base import Market, Terminal, sign_of
+from jaxqmc._products.base import Context, Terminal, sign_of
 from jaxqmc._products.basket import Basket
 from jaxqmc._products.option import OptionPricer
 from jaxqmc._products.pricer import PathPricer
@@ -45,5 +45,5 @@ class European(EuropeanStyle):
     def _weights(self) -> RealLike | None:
         return self.weights
 
-    def _pricer(self, market: Market) -> PathPricer:
-        return OptionPricer(FinalValue(Basket(self.weights, market.assets)), self.strike, sign_of(self.kind))
+    def _pricer(self, context: Context) -> PathPricer:
+        return OptionPricer(FinalValue(Basket(self.weights, context.assets)), self.strike, sign_of(self.kind))

@@ -12,7 +12,7 @@ from jaxqmc._core.types import AnyArray, Real, Times
 from jaxqmc._paths import bridge
 from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._paths.grid import latest
-from jaxqmc._products.base import BuiltIn, Level, Market, sign_of
+from jaxqmc._products.base import BuiltIn, Context, Level, sign_of
 from jaxqmc._products.basket import Basket
 from jaxqmc._products.pricer import Extremum, PathPricer, Regressor
 from jaxqmc._products.quantities import FinalValue
@@ -64,13 +64,13 @@ class Lookback(BuiltIn):
         today = bool(self.continuous or self.times[0] <= latest(0))
         return [Level(level, -self._side, today) for level in (self.strike, self.running_extremum) if level is not None]
 
-    def _pricer(self, market: Market) -> PathPricer:
-        if self.continuous and market.assets > 1:
+    def _pricer(self, context: Context) -> PathPricer:
+        if self.continuous and context.assets > 1:
             raise ValueError(
                 "continuous must be False for a Lookback on several assets, got True. Monitor at discrete times instead"
             )
-        watched = (market.grid.counts(self.times) > 0) | self.continuous
-        basket = Basket(None, market.assets)
+        watched = (context.grid.counts(self.times) > 0) | self.continuous
+        basket = Basket(None, context.assets)
         return LookbackPricer(basket, self.strike, self.running_extremum, watched, self._side, self.continuous)
 
 
@@ -122,7 +122,7 @@ class LookbackPricer(PathPricer):
     def inner_function(self, paths: Paths) -> Array:
         return self._excess(paths, self._future(paths))
 
-    def exposure(self, spot: Array, forwards: Array) -> Array:
+    def influence(self, spot: Array, forwards: Array) -> Array:
         # The chance that the extremum is still to come falls about evenly over the dates.
         shares = jnp.asarray(self.watched[1:], forwards.dtype)
         later = remaining_sum(shares - 0.5 * shares * (jnp.cumsum(shares) == shares.sum()).astype(shares.dtype))
@@ -134,4 +134,4 @@ class LookbackPricer(PathPricer):
         level = jnp.maximum(self._past(spot), self.side * self.basket.today(spot))
         level = level if self.strike is None else jnp.maximum(level, self.side * self.strike)
         extremum = Extremum(self.basket, self.side, self.side * level, self.watched[1:], excess=True)
-        return [extremum] if self.strike is not None else [extremum, FinalValue(self.basket).exposure(forwards)]
+        return [extremum] if self.strike is not None else [extremum, FinalValue(self.basket).influence(forwards)]

@@ -20,7 +20,7 @@ from jaxqmc._integration.lines.interval import Interval
 from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._paths.grid import Grid, round_up
 from jaxqmc._paths.line import Line
-from jaxqmc._products.base import Market, Product
+from jaxqmc._products.base import Context, Product
 from jaxqmc._products.custom import pricer_of
 from jaxqmc._products.pricer import PathPricer, Weight, line_mean
 
@@ -37,9 +37,9 @@ class Member(NamedTuple):
     shape: Hashable  # what it must have in common with others to share their program
 
 
-def members_of(products: Sequence[Product], market: Market) -> list[Member]:
+def members_of(products: Sequence[Product], context: Context) -> list[Member]:
     """Each product's pricer."""
-    grid = market.grid
+    grid = context.grid
     ends = grid.nodes([product.maturity for product in products]).tolist()
     # Members that end together are alike on the whole grid, which a barrier around them may need.
     nodes = [_own_nodes(product, grid) if len(set(ends)) > 1 else None for product in products]
@@ -54,14 +54,14 @@ def members_of(products: Sequence[Product], market: Market) -> list[Member]:
             last = len(own) - 1 if end else 0
             own = np.pad(own, (0, lengths[round_up(len(own) - 1)] - len(own)), mode="edge")
             own_grid = Grid(grid.times[own], last)
-        pricer = pricer_of(product, market._replace(grid=own_grid))
+        pricer = pricer_of(product, context._replace(grid=own_grid))
         leaves, structure = jax.tree.flatten(pricer)
         kinds = tuple((np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
         # Each right gets a policy of its own later.
-        alone = index if any(part._has_policy for part in product._parts()) else None
+        alone = index if product._holds_rights else None
         whole = end if own is None else None
         rows = 1 if len(product.fixings) == 1 and not _watches_every_step(product) else own_grid.steps
-        size = max(rows * market.assets, pricer.width)
+        size = max(rows * context.assets, pricer.width)
         members.append(Member(pricer, own, whole, size, (structure, kinds, own_grid.steps, whole, alone)))
     return members
 
@@ -151,23 +151,23 @@ class LikeMembers(Node):
         values = self._map(lambda pricer, nodes: pricer.inner_function(self._own(paths, nodes)))
         return None if values is None else jnp.sum(jnp.abs(self.quantities)[:, None] * values, axis=0)
 
-    def exposure(self, spot: Array, forwards: Array) -> Array:
+    def influence(self, spot: Array, forwards: Array) -> Array:
         """Every member counts alike, since each needs a slope at its own dates, whatever its size and sign."""
         steps = jnp.arange(len(forwards), dtype=np.int32)
 
-        def exposure(pricer: PathPricer, nodes: AnyArray | None) -> Array:
+        def influence(pricer: PathPricer, nodes: AnyArray | None) -> Array:
             if self.end == 0:
                 return jnp.zeros_like(forwards)
             ends: AnyArray = steps[: self.end] + 1 if nodes is None else nodes[1:]
             own_forwards = forwards[jnp.maximum(ends - 1, 0)]
-            own = pricer.exposure(spot, own_forwards)
+            own = pricer.influence(spot, own_forwards)
             own = jnp.ones_like(own_forwards) if own is None else abs(own)
             own = safe_divide(own, own.max())
             # Each of the portfolio's steps takes that of the member's step around it, and 0 after the last.
             around = jnp.sum(ends[None] <= steps[:, None], axis=1, dtype=np.int32)
             return jnp.pad(own, ((0, 1), (0, 0)))[around]
 
-        return self._map(exposure).sum(axis=0)
+        return self._map(influence).sum(axis=0)
 
 
 def _stacked(*leaves: PyTree) -> AnyArray:

@@ -46,8 +46,8 @@ class OptionPricer(LinePricer):
     def inner_function(self, paths: Paths) -> Array:
         return self.quantity.value(paths)
 
-    def exposure(self, spot: Array, forwards: Array) -> Array:
-        return self.quantity.exposure(forwards)
+    def influence(self, spot: Array, forwards: Array) -> Array:
+        return self.quantity.influence(forwards)
 
     @property
     def preintegrates(self) -> bool:

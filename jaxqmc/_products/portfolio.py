@@ -16,7 +16,7 @@ from jaxqmc._integration.lines.interval import WHOLE_LINE, Interval
 from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._paths.grid import merged
 from jaxqmc._paths.line import Line
-from jaxqmc._products.base import BuiltIn, Market, Product
+from jaxqmc._products.base import BuiltIn, Context, Product
 from jaxqmc._products.members import LikeMembers, members_of
 from jaxqmc._products.pricer import LinePricer, PathPricer, Weight, is_exact, line_smoothness, on_line
 
@@ -77,8 +77,8 @@ class Portfolio(BuiltIn):
     def _parts(self) -> list[Product]:
         return [self, *(part for product in self.products for part in product._parts())]
 
-    def _pricer(self, market: Market) -> PathPricer:
-        members = members_of(self.products, market)
+    def _pricer(self, context: Context) -> PathPricer:
+        members = members_of(self.products, context)
         # One line serves all members only if none needs an asset to fall that another needs to rise.
         signs = [known(pricer.signs()) for pricer in filter(None, (on_line(member.pricer) for member in members))]
         rows = [row for row in signs if row is not None]
@@ -90,7 +90,7 @@ class Portfolio(BuiltIn):
             shapes[member.shape].append(index)
         groups = [LikeMembers.of([members[i] for i in like], quantities[np.array(like)]) for like in shapes.values()]
         twins = _first_equal([self.products[index] for like in shapes.values() for index in like])
-        ends = market.grid.nodes([product.maturity for product in self.products])
+        ends = context.grid.nodes([product.maturity for product in self.products])
         return PortfolioPricer(groups, common, twins, bool(ends.min() < ends.max()))
 
 
@@ -147,10 +147,10 @@ class PortfolioPricer(LinePricer):
         terms = [part for part in parts if part is not None]
         return sum(terms[1:], terms[0]) if len(terms) == len(parts) else None
 
-    def exposure(self, spot: Array, forwards: Array) -> Array | None:
+    def influence(self, spot: Array, forwards: Array) -> Array | None:
         if not self.preintegrates:
             return None
-        total = sum((group.exposure(spot, forwards) for group in self.groups), jnp.zeros_like(forwards))
+        total = sum((group.influence(spot, forwards) for group in self.groups), jnp.zeros_like(forwards))
         return jnp.where(self.signs()[None] < 0, -total, total)
 
     @property

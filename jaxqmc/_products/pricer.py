@@ -83,18 +83,18 @@ class PathPricer(Node):
         """What LT expands, ``(paths,)``: a part of the payoff whose gradient does not vanish. None if there is none."""
         return None
 
-    def exposure(self, spot: Array, forwards: Array) -> Array | None:
+    def influence(self, spot: Array, forwards: Array) -> Array | None:
         """How much each step's log-returns matter, ``(steps, assets)``. None asks for a pilot run."""
         return None
 
     def regressors(self, spot: Array, forwards: Array) -> list[Regressor] | None:
         """What the regression method reflects onto, in order. None asks for a pilot run."""
-        exposure = self.exposure(spot, forwards)
-        return None if exposure is None else [exposure]
+        influence = self.influence(spot, forwards)
+        return None if influence is None else [influence]
 
 
 class LinePricer(PathPricer):
-    """The capability of averaging the value along a line of paths, which is preintegration. It has an `exposure`."""
+    """The capability of averaging the value along a line of paths, which is preintegration. It has an `influence`."""
 
     @property
     def preintegrates(self) -> bool:

@@ -28,7 +28,7 @@ class Quantity(Node):
         """The slope of each term's log, given those of the log-spots."""
         raise NotImplementedError
 
-    def exposure(self, forwards: Array) -> Array:
+    def influence(self, forwards: Array) -> Array:
         """Its mean gradient in each step's log-returns, up to a factor (the paper's example 3.2)."""
         raise NotImplementedError
 
@@ -86,7 +86,7 @@ class FinalValue(Quantity):
     def slopes(self, slope: Array) -> Array:
         return slope[-1]
 
-    def exposure(self, forwards: Array) -> Array:
+    def influence(self, forwards: Array) -> Array:
         return jnp.broadcast_to(self.basket.weights * forwards[-1], forwards.shape)
 
 
@@ -133,7 +133,7 @@ class Arithmetic(Average):
         means = self._running_mean(baskets)
         return (-means).at[-1].add(baskets[-1]) if self.floating else means
 
-    def exposure(self, forwards: Array) -> Array:
+    def influence(self, forwards: Array) -> Array:
         return remaining_sum(self.basket.weights[None] * self.shares[1:, None] * forwards)
 
     @property
@@ -162,7 +162,7 @@ class Geometric(Average):
     def _averages(self, baskets: Array) -> Array:
         return jnp.exp(self._running_mean(safe_log(baskets)))
 
-    def exposure(self, forwards: Array) -> Array:
+    def influence(self, forwards: Array) -> Array:
         parts = self.basket.weights[None] * forwards
         parts /= parts.sum(axis=1, keepdims=True)
         average = remaining_sum(parts * self.shares[1:, None])

@@ -13,7 +13,7 @@ from jaxqmc._integration.lines.exponentials import bounded, linear_root
 from jaxqmc._integration.lines.interval import Interval, beyond
 from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._paths.line import Line
-from jaxqmc._products.base import Market, sign_of
+from jaxqmc._products.base import Context, sign_of
 from jaxqmc._products.european import EuropeanStyle
 from jaxqmc._products.pricer import LinePricer, PathPricer
 
@@ -36,8 +36,8 @@ class Rainbow(EuropeanStyle):
         as_choice("on", self.on, ("max", "min"))
         super().__post_init__()
 
-    def _pricer(self, market: Market) -> PathPricer:
-        return RainbowPricer(self.strike, sign_of(self.kind), 1 if self.on == "max" else -1, market.assets)
+    def _pricer(self, context: Context) -> PathPricer:
+        return RainbowPricer(self.strike, sign_of(self.kind), 1 if self.on == "max" else -1, context.assets)
 
 
 class RainbowPricer(LinePricer):
@@ -61,7 +61,7 @@ class RainbowPricer(LinePricer):
     def notional(self, spot: Array) -> Array:
         return spot.max()
 
-    def exposure(self, spot: Array, forwards: Array) -> Array:
+    def influence(self, spot: Array, forwards: Array) -> Array:
         return jnp.ones_like(forwards)
 
     def regressors(self, spot: Array, forwards: Array) -> None:

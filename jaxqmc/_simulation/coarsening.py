@@ -88,7 +88,7 @@ class Groups(NamedTuple):
         return jax.tree.map(lambda x: x[jnp.pad(self.first + 1, (1, 0))], values)
 
 
-class Level(Node):
+class CoarseLevel(Node):
     """A grid's sub-steps, merged in groups."""
 
     times: AnyArray  # (steps + 1,): each node's, moved to the end of its group
@@ -98,7 +98,7 @@ class Level(Node):
     bridged: bool = static()  # whether such a node lies on a bridge, for which each step has one sub-step
 
     @classmethod
-    def all_of(cls, steps: TimeSteps, layout: PyTree) -> tuple["Level", list["Level"]]:
+    def all_of(cls, steps: TimeSteps, layout: PyTree) -> tuple["CoarseLevel", list["CoarseLevel"]]:
         """The steps as they are, and three levels whose steps double. The first of those is often the same.
 
         It is not where a product's dates are so close that groups span them. All three then keep only the nodes of
@@ -112,7 +112,7 @@ class Level(Node):
 
         bridged = steps.continuous and not steps.basket
 
-        def level(first: np.ndarray, seen: np.ndarray) -> Level:
+        def level(first: np.ndarray, seen: np.ndarray) -> CoarseLevel:
             ends = np.searchsorted(seen, seen[fine.last], side="right")  # one past each step's last sub-step
             moved = np.append(times[0], np.asarray(fine.times(times))[ends])
             merged = np.bincount(first, lengths, len(index))
@@ -165,11 +165,11 @@ def _loadings(final_returns: Callable[[Array], Array], sub_steps: int, motions: 
 
 class _CoarseStepping(Simulation):
     inner: Simulation
-    level: Level
+    level: CoarseLevel
     loadings: Array | None  # None if nothing is bridged
 
     @classmethod
-    def of(cls, inner: Simulation, level: Level) -> Self:
+    def of(cls, inner: Simulation, level: CoarseLevel) -> Self:
         loadings, count = None, len(level.sub_steps.first)
         if level.steps is not None and level.bridged:
             still = constant(inner)
@@ -210,12 +210,12 @@ class _CoarseIncrements(Increments):
     """The first conditioning normals are one Brownian increment for each sub-step. Any others pass unchanged."""
 
     inner: Increments
-    level: Level
+    level: CoarseLevel
     count: int = static()  # of those first normals
     loadings: Array | None  # None if they drive no bridge
 
     @classmethod
-    def of(cls, simulation: GaussianSimulation, level: Level) -> Self:
+    def of(cls, simulation: GaussianSimulation, level: CoarseLevel) -> Self:
         count = len(level.sub_steps.first) if isinstance(level.layout, SubSteps) else 0
         loadings, still = None, constant(simulation.increments)
         if count and level.steps is not None and level.bridged:

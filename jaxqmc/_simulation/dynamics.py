@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,56 +13,15 @@ from jax.tree_util import PyTreeDef
 from jaxqmc._core.checks import as_count, show
 from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.functions import Function, as_float
-from jaxqmc._core.numerics import contract, float_type
+from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import static
 from jaxqmc._core.subclassing import overrides, with_fields
-from jaxqmc._core.types import PyTree, Real, RealLike
-from jaxqmc._market.correlation import correlation_factor
+from jaxqmc._core.types import PyTree, Real
 from jaxqmc._market.curve import Curve
 from jaxqmc._market.dated import with_leaf_times
 from jaxqmc._models.base import Model
-from jaxqmc._models.local.scheme import Move
+from jaxqmc._models.local.tabulated import TabulatedModel
 from jaxqmc._paths.path import State, Step
-
-
-class TabulatedModel(Model):
-    """A built-in model whose state is its spots, and which does part of each step's work once for all paths.
-
-    It declares the field `correlation`. The loop calls `_tables` and `_advance`, and not `step`.
-    """
-
-    if TYPE_CHECKING:
-
-        @property
-        def correlation(self) -> RealLike | None: ...
-
-    def _tables(self, starts: Array, lengths: Array, now: Array) -> PyTree:
-        """What each of the steps with these starts and lengths needs, along the first axis."""
-        raise NotImplementedError
-
-    def _advance(self, spots: Array, step: Step, table: PyTree) -> tuple[Array, Move]:
-        """The spots ``(assets, paths)`` after a step whose normals are correlated already, and how they moved."""
-        raise NotImplementedError
-
-    @property
-    def _table_smoothness(self) -> int:
-        """How smooth `_advance` is."""
-        raise NotImplementedError
-
-    def _traced(self) -> Self:
-        """The model with the user's functions traced, as their globals are now."""
-        return self
-
-    def _refitted(self, now: Real) -> Self:
-        """A traced model whose numbers have moved since, with what was fitted to them brought up to date."""
-        return self
-
-    def step(self, state: State, step: Step) -> State:
-        tables = self._tables(jnp.asarray(step.time)[None], jnp.asarray(step.length)[None], jnp.zeros(()))
-        factor = correlation_factor(0.0 if self.correlation is None else self.correlation, self._assets)
-        step = step._replace(normals=contract("ab,b->a", factor, step.normals)[:, None])
-        spots, move = self._advance(jnp.reshape(state.spot, (-1, 1)), step, jax.tree.map(lambda x: x[0], tables))
-        return State(spots.reshape(self._shape), variance=move.variance.reshape(self._shape))
 
 
 def as_tabulated(model: Model) -> TabulatedModel | None:

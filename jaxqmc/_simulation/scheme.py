@@ -16,7 +16,7 @@ from jaxqmc._models.base import Model
 from jaxqmc._models.gaussian import GaussianModel, GaussianSimulation
 from jaxqmc._models.simulation import Simulation
 from jaxqmc._paths.sub_steps import SubSteps
-from jaxqmc._simulation.coarsening import Level
+from jaxqmc._simulation.coarsening import CoarseLevel
 from jaxqmc._simulation.dynamics import Dynamics, as_tabulated, traced
 from jaxqmc._simulation.filling import FilledLevel, FilledSimulation
 from jaxqmc._simulation.stepping import NO_LENGTH, SteppingLayout, SteppingSimulation
@@ -52,7 +52,7 @@ class Scheme(NamedTuple):
     model: Model
     times: AnyArray  # (steps + 1,)
     layout: PyTree
-    level: Level | FilledLevel | None = None  # longer steps to take in place of the layout's
+    level: CoarseLevel | FilledLevel | None = None  # longer steps to take in place of the layout's
     anchor: Real | None = None  # the nodes before this time are no dates, and close up as time passes
     tables: PyTree = None  # those of a `TabulatedModel` for all the above, if they are at hand already
 
@@ -84,7 +84,7 @@ class Scheme(NamedTuple):
         times = jnp.asarray(self.times, float_type())
         if self.filled:
             return FilledSimulation.of(self.model, times, self.layout, self._filled_level, self.tables)
-        if isinstance(self.level, Level):
+        if isinstance(self.level, CoarseLevel):
             return self.level.simulation(self.model, times, self._passed(self.level.times, times[0]), self.tables)
         if isinstance(self.model, GaussianModel) and not self.stepping:
             return GaussianSimulation.of(self.model, times, self.layout)
@@ -147,7 +147,7 @@ def _sub_steps(scheme: Scheme, now: Real | None) -> tuple[Array, Array, Array]:
     if scheme.filled:
         starts, spans = scheme._filled_level.spans(times)
         return starts, jnp.where(layout.moves, spans, NO_LENGTH), starts[0]
-    if isinstance(scheme.level, Level):
+    if isinstance(scheme.level, CoarseLevel):
         times, layout = scheme._passed(scheme.level.times, times[0]), scheme.level.layout
     times = layout.times(times)
     return times[:-1], layout.lengths(times), times[0]

@@ -14,12 +14,13 @@ from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._market.correlation import correlation_factor
 from jaxqmc._models.base import Model
 from jaxqmc._models.local.scheme import Move
+from jaxqmc._models.local.tabulated import TabulatedModel
 from jaxqmc._models.simulation import Simulation, rates
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.grid import Grid
 from jaxqmc._paths.path import State, Step
 from jaxqmc._paths.sub_steps import SubSteps
-from jaxqmc._simulation.dynamics import Dynamics, TabulatedModel, as_tabulated
+from jaxqmc._simulation.dynamics import Dynamics, as_tabulated
 
 # A model never sees a length of 0. It gets this one, and the result is dropped.
 NO_LENGTH = 1e-3

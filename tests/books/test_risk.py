@@ -12,7 +12,8 @@ from samples import BAD, GOOD, HEADER, MODEL, OPTION, QUICK
 from scipy.stats import norm
 
 import jaxqmc as jq
-from jaxqmc._books.price import exposures, rows
+from jaxqmc._books.price import contributions, rows
+from jaxqmc._books.price.measures import Scenario
 from jaxqmc._books.write.results import totals_as_csv
 from jaxqmc._books.write.table import totals_as_table
 
@@ -68,9 +69,9 @@ def test_scenarios_are_on_common_points_and_name_a_trade_that_cannot_move():
 
 def test_a_variance_is_not_shifted_through_zero():
     model = jq.Heston(100, 0, 0.0016, 2, 0.04, 0.3, -0.5)
-    assert exposures._shifted(model, exposures.Scenario(0, -0.01)).v0 == pytest.approx(0.03**2)
+    assert contributions._shifted(model, Scenario(0, -0.01)).v0 == pytest.approx(0.03**2)
     with pytest.raises(ValueError, match="would be negative"):
-        exposures._shifted(model, exposures.Scenario(0, -0.05))
+        contributions._shifted(model, Scenario(0, -0.05))
 
 
 @pytest.mark.parametrize("scenarios", [[(-10, 0)], [(0, 5)], [(0.1,)], [0.1], "ladder", [(0, 0)] * 1001])

@@ -11,7 +11,7 @@ from scipy import integrate, stats
 
 import jaxqmc as jq
 from jaxqmc._methods.controls.geometric import GeometricAverage
-from jaxqmc._models.heston.cumulant import Variance, heston_cumulant
+from jaxqmc._models.heston.cumulant import VarianceParameters, heston_cumulant
 from jaxqmc._pricing.problem import Problem
 
 FAR = jq.Heston(100, 0.05, v0=0.04, kappa=0.5, theta=0.04, xi=1, rho=-0.9)
@@ -41,7 +41,7 @@ def test_the_cumulant_solves_the_riccati_equation(kappa, xi, rho):
             return np.append(p * (p - 1) / 2 - (kappa - rho * xi * p) * b + (xi * b) ** 2 / 2, kappa * 0.06 * b)
 
         state = integrate.solve_ivp(slope, (0, length), state, rtol=1e-10, atol=1e-12).y[:, -1]
-    result = jax.jit(heston_cumulant)(Variance(*np.array([0.04, kappa, 0.06, xi, rho])), lengths, powers)
+    result = jax.jit(heston_cumulant)(VarianceParameters(*np.array([0.04, kappa, 0.06, xi, rho])), lengths, powers)
     np.testing.assert_allclose(result, 0.04 * state[:4] + state[4:], rtol=1e-7, atol=1e-9)
 
 

@@ -18,7 +18,7 @@ from scipy import stats
 import jaxqmc as jq
 from jaxqmc._integration.levels import Levels
 from jaxqmc._paths.sub_steps import SubSteps
-from jaxqmc._simulation.coarsening import Level
+from jaxqmc._simulation.coarsening import CoarseLevel
 from jaxqmc._simulation.time_steps import TimeSteps
 
 CALL = jq.European(100, 1)
@@ -106,7 +106,7 @@ def test_a_coarse_level_has_the_same_brownian_motion(dates, seed):
     fine = SubSteps.of(steps.counts)
     lengths = np.diff(fine.times(steps.grid.times))
     moves = np.sqrt(lengths) * np.random.default_rng(seed).standard_normal(len(lengths))
-    for size, level in zip((1, 2, 4), Level.all_of(steps, fine)[1], strict=True):
+    for size, level in zip((1, 2, 4), CoarseLevel.all_of(steps, fine)[1], strict=True):
         groups, coarse = level.sub_steps, np.diff(level.layout.times(steps.grid.times))
         normals = np.bincount(groups.first, np.sqrt(groups.share.ravel() / lengths) * moves, len(moves))
         assert level.steps is None and np.sum(coarse > 1e-12) * size == len(lengths)
@@ -124,7 +124,7 @@ def test_a_known_bias_is_found(order):
 
 
 def test_exact_steps_have_no_bias_and_no_levels(monkeypatch):
-    monkeypatch.delattr(Level, "all_of")
+    monkeypatch.delattr(CoarseLevel, "all_of")
     estimate = jq.price(CALL, Leaky(leak=0.0, steps_per_year=None), method="bridge")
     assert estimate.bias == 0 and "bias" not in str(estimate)
 
@@ -140,7 +140,7 @@ def test_exact_steps_have_no_bias_and_no_levels(monkeypatch):
     ],
 )
 def test_exact_models_have_no_levels(product, model, monkeypatch):
-    monkeypatch.delattr(Level, "all_of")
+    monkeypatch.delattr(CoarseLevel, "all_of")
     assert jq.price(product, model, paths=64).bias == 0
 
 

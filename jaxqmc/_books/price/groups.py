@@ -18,7 +18,7 @@ from jaxqmc._pricing.plan import Plan
 _MOST_WAITING = 1024
 
 
-class Member(NamedTuple):
+class PlannedTrade(NamedTuple):
     """A trade with its place in the book, and with the warnings that its plan gave."""
 
     place: int
@@ -27,17 +27,17 @@ class Member(NamedTuple):
     warnings: Iterable[str] = ()
 
 
-def in_groups(trades: Iterable[tuple[int, Trade, int]], keywords: PriceKeywords) -> Iterator[list[Member]]:
+def in_groups(trades: Iterable[tuple[int, Trade, int]], keywords: PriceKeywords) -> Iterator[list[PlannedTrade]]:
     """The numbered trades in groups. Each comes with a cap on its paths, which those of a group share.
 
     A trade that fits no group, or that has an error, comes alone and with no plan.
     """
-    waiting: dict[Hashable, list[Member]] = defaultdict(list)
+    waiting: dict[Hashable, list[PlannedTrade]] = defaultdict(list)
     count = 0
     for place, trade, cap in trades:
         member, shape = _planned(place, trade, keywords)
         if shape is None:
-            yield [Member(place, trade)]
+            yield [PlannedTrade(place, trade)]
             continue
         key: Hashable = shape, cap
         waiting[key].append(member)
@@ -48,20 +48,20 @@ def in_groups(trades: Iterable[tuple[int, Trade, int]], keywords: PriceKeywords)
     yield from waiting.values()
 
 
-def _planned(place: int, trade: Trade, keywords: PriceKeywords) -> tuple[Member, Hashable | None]:
+def _planned(place: int, trade: Trade, keywords: PriceKeywords) -> tuple[PlannedTrade, Hashable | None]:
     if trade.error is not None or trade.product is None or trade.model is None:
-        return Member(place, trade), None
+        return PlannedTrade(place, trade), None
     with trade_warnings.collect() as messages, compiled():
         try:
             if not may_group(trade.product, trade.model):
-                return Member(place, trade), None
+                return PlannedTrade(place, trade), None
             plan = Plan.of(trade.product, trade.model, keywords["method"], keywords["key"], keywords["pad"])
         except Exception:  # Pricing the trade alone reports this.
-            return Member(place, trade), None
-    return Member(place, trade, plan, messages), shape_of(plan)
+            return PlannedTrade(place, trade), None
+    return PlannedTrade(place, trade, plan, messages), shape_of(plan)
 
 
-def price_together(group: list[Member], keywords: PriceKeywords) -> list[Priced | None]:
+def price_together(group: list[PlannedTrade], keywords: PriceKeywords) -> list[Priced | None]:
     """The result of each trade, or None for one that must be priced alone."""
     plans = [member.plan for member in group if member.plan is not None]
     estimates: list[Estimate | None] = [None] * len(group)

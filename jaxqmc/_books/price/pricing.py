@@ -11,8 +11,9 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeGuard
 
 from jaxqmc._books import limits, trade_warnings
-from jaxqmc._books.price.exposures import Scenario, with_exposures
-from jaxqmc._books.price.groups import Member, in_groups, price_together
+from jaxqmc._books.price.contributions import with_contributions
+from jaxqmc._books.price.groups import PlannedTrade, in_groups, price_together
+from jaxqmc._books.price.measures import Scenario
 from jaxqmc._books.price.rows import Priced, PriceKeywords, Row, failed, price_trade
 from jaxqmc._books.price.totals import Report, report
 from jaxqmc._books.read.load import BookFile, load_book
@@ -206,7 +207,7 @@ def _price_all(
 
     def keep(index: int, priced: Priced, keywords: PriceKeywords) -> None:
         if request.totals:
-            rows[index] = with_exposures(priced, trades[index], request.scenarios, keywords)
+            rows[index] = with_contributions(priced, trades[index], request.scenarios, keywords)
         else:
             rows[index] = Priced(priced.row)
 
@@ -217,7 +218,7 @@ def _price_all(
             return 0
         return min(most, keywords["max_paths"]) if keywords["tolerance"] else keywords["max_paths"]
 
-    def price_small(group: list[Member]) -> None:
+    def price_small(group: list[PlannedTrade]) -> None:
         quiet: PriceKeywords = {**keywords, "max_paths": cap(group[0].trade), "progress": False}
         for member, together in zip(group, price_together(group, quiet), strict=True):
             priced = together or price_trade(member.trade, request.greeks, quiet)
@@ -235,7 +236,7 @@ def _price_all(
     if not request.greeks and name_of(keywords["method"]) == "auto":
         _in_threads(price_small, in_groups(small, keywords), show_progress)
     elif len(trades) > 1:
-        _in_threads(price_small, ([Member(index, trade)] for index, trade, _ in small), show_progress)
+        _in_threads(price_small, ([PlannedTrade(index, trade)] for index, trade, _ in small), show_progress)
     for index in [index for index, row in enumerate(rows) if row is None]:
         keep(index, price_trade(trades[index], request.greeks, keywords), keywords)
         show_progress()
@@ -250,7 +251,7 @@ def _small_paths(trade: Trade, replicates: int, request: _Request) -> int:
 
 
 def _in_threads(
-    task: Callable[[list[Member]], None], groups: Iterable[list[Member]], on_wait: Callable[[], None]
+    task: Callable[[list[PlannedTrade]], None], groups: Iterable[list[PlannedTrade]], on_wait: Callable[[], None]
 ) -> None:
     """Run the task on each group, while this thread makes the next few. In this thread, if others cannot."""
     threads, running = min(cores(), _THREADS), set[Future[None]]()

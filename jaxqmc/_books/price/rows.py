@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, NamedTuple, Required, TypedDict, cast
+from typing import NamedTuple, Required, TypedDict, cast
 
 import numpy as np
 
 from jaxqmc._books import trade_warnings
+from jaxqmc._books.price.measures import Contributions
 from jaxqmc._books.price.samples import Numbers, plain
 from jaxqmc._books.trade import Trade
 from jaxqmc._core.checks import as_real
@@ -17,9 +18,6 @@ from jaxqmc._points.base import Points
 from jaxqmc._pricing.price import price
 from jaxqmc._pricing.sensitivities.greeks import Greeks, greeks
 from jaxqmc.transforms import Transform
-
-if TYPE_CHECKING:
-    from jaxqmc._books.price.exposures import Exposures
 
 GREEKS = ("delta", "gamma", "vega", "rho", "theta")
 
@@ -80,7 +78,7 @@ class Priced(NamedTuple):
     row: Row
     estimate: Estimate | None = None
     greeks: Greeks | None = None
-    exposures: "Exposures | None" = None
+    contributions: Contributions | None = None
 
 
 def failed(trade: Trade, error: str) -> Priced:

@@ -1,10 +1,10 @@
-"""The totals of a book, from its trades' exposures and quantities."""
+"""The totals of a book, from its trades' contributions and quantities."""
 
 import math
 from collections.abc import Iterable, Sequence
 from typing import Required, TypedDict, cast
 
-from jaxqmc._books.price.exposures import GRIDS, Axes, Exposures, Key, Scenario
+from jaxqmc._books.price.measures import GRIDS, Axes, Contributions, Key, Scenario
 from jaxqmc._books.price.rows import Priced, Row
 from jaxqmc._books.price.samples import Numbers, Sample, plain
 from jaxqmc._books.trade import Trade
@@ -65,17 +65,17 @@ class Report(TypedDict, total=False):
 def report(trades: Sequence[Trade], results: Sequence[Priced], scenarios: Sequence[Scenario]) -> Report:
     """In a book with no quantity at all, each trade counts once."""
     default = 1.0 if all(trade.quantity is None for trade in trades) else math.nan
-    sums: Exposures = {}
-    held: list[tuple[str | int, Exposures]] = []
+    sums: Contributions = {}
+    held: list[tuple[str | int, Contributions]] = []
     for trade, priced in zip(trades, results, strict=True):
         quantity = default if trade.quantity is None or "error" in priced.row else float(trade.quantity)
-        exposures = priced.exposures if priced.exposures and math.isfinite(quantity) else {}
-        held.append((trade.id, exposures))
-        for key, sample in exposures.items():
+        contributions = priced.contributions if priced.contributions and math.isfinite(quantity) else {}
+        held.append((trade.id, contributions))
+        for key, sample in contributions.items():
             sums[key] = sums[key] + sample * quantity if key in sums else sample * quantity
 
     def without(key: Key) -> Ids:
-        return [name for name, exposures in held if key not in exposures]
+        return [name for name, contributions in held if key not in contributions]
 
     left_out = without(("value",))
     totals = cast(Totals, {"trades": len(trades) - len(left_out), "left_out": left_out, **_columns(sums, "value")})
@@ -97,13 +97,13 @@ def report(trades: Sequence[Trade], results: Sequence[Priced], scenarios: Sequen
     return result
 
 
-def _columns(sums: Exposures, measure: str, *of: str | Scenario) -> dict[str, Numbers]:
+def _columns(sums: Contributions, measure: str, *of: str | Scenario) -> dict[str, Numbers]:
     """A sum over no trades is None, since 0 could be taken for a result."""
     sample = sums.get((measure, *of))
     return sample.columns(measure) if sample else dict.fromkeys((measure, f"{measure}_stderr", f"{measure}_bias"))
 
 
-def _greeks(sums: Exposures) -> Totals:
+def _greeks(sums: Contributions) -> Totals:
     names = [str(key[1]) for key in sums if key[0] == "delta"]
     totals = cast(Totals, _columns(sums, "rho") | _columns(sums, "theta"))
     totals["underlyings"] = {
@@ -124,7 +124,7 @@ def _paired(keys: Iterable[Key], measure: str) -> list[str]:
     return list(dict.fromkeys(str(key[1]) for key in keys if key[0] == measure and key[1] != key[2]))
 
 
-def _pair_grid(sums: Exposures, measure: str, names: list[str]) -> PairGrid:
+def _pair_grid(sums: Contributions, measure: str, names: list[str]) -> PairGrid:
     rows = [[sums.get((measure, name, other)) for other in names] for name in names]
     return {
         "underlyings": names,

@@ -12,8 +12,8 @@ from jaxqmc._books.read.descriptions import TIMES, Reader
 from jaxqmc._books.read.schedules import Schedule
 from jaxqmc._books.trade import Trade
 from jaxqmc._core.checks import show, warn
+from jaxqmc._market.dividends import Dividends
 from jaxqmc._models.base import Model
-from jaxqmc._models.dividends import Dividends
 from jaxqmc._products.base import Product
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from jaxqmc._books.price.rows import GREEKS, Row
 from jaxqmc._books.price.totals import Report
-from jaxqmc._books.write.total_lines import Line, all_lines, listed
+from jaxqmc._books.write.total_lines import TotalLine, all_lines, listed
 
 VERSION = 1
 
@@ -46,7 +46,7 @@ def as_csv(rows: list[Row], greeks: bool, positions: bool = False) -> str:
 def totals_as_csv(report: Report) -> str:
     """The totals and the scenarios, one number a row."""
     lines = ([listed(item) if isinstance(item, list) else item for item in line] for line in all_lines(report))
-    return _csv([Line._fields, *lines])
+    return _csv([TotalLine._fields, *lines])
 
 
 def _csv(lines: Iterable[Iterable[object]]) -> str:

@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 from jaxqmc._books.price.totals import Ids, PairGrid, QuoteGrid, Report
 
 
-class Line(NamedTuple):
+class TotalLine(NamedTuple):
     measure: str
     underlying: str | None
     value: float | None
@@ -27,15 +27,15 @@ def numbers(source: Mapping[str, object], name: str) -> tuple[float | None, floa
     return value, stderr, bias
 
 
-def main_lines(report: Report) -> Iterator[Line]:
+def main_lines(report: Report) -> Iterator[TotalLine]:
     """The book's value, rho and theta, and the Greeks by underlying."""
     totals = report["totals"]
     for name in ("value", "rho", "theta"):
         if name in totals:
-            yield Line(name, None, *numbers(totals, name), totals["left_out"])
+            yield TotalLine(name, None, *numbers(totals, name), totals["left_out"])
     for underlying, greeks in totals.get("underlyings", {}).items():
         for name in ("delta", "gamma", "vega"):
-            yield Line(name, underlying, *numbers(greeks, name), totals["left_out"])
+            yield TotalLine(name, underlying, *numbers(greeks, name), totals["left_out"])
 
 
 def pair_grids(report: Report) -> Iterator[tuple[str, PairGrid, Ids]]:
@@ -53,21 +53,23 @@ def quote_rows(grid: QuoteGrid) -> Iterator[tuple[float, list[float | None], lis
     return zip(grid["maturities"], grid["strikes"], values, errors, strict=True)
 
 
-def all_lines(report: Report) -> Iterator[Line]:
+def all_lines(report: Report) -> Iterator[TotalLine]:
     yield from main_lines(report)
     for name, grid, left_out in pair_grids(report):
         names = grid["underlyings"]
         for row, column in itertools.combinations(range(len(names)), 2):
             value, stderr = (cast(float | None, part[row][column]) for part in (grid["values"], grid["stderr"]))
-            yield Line(name, names[row], value, stderr, None, left_out, names[column])
+            yield TotalLine(name, names[row], value, stderr, None, left_out, names[column])
     for quotes in report["totals"].get("vega_by_quote", []):
         left_out = report["totals"]["left_out_of_grids"]
         for maturity, *cells in quote_rows(quotes):
             for strike, value, stderr in zip(*cells, strict=True):
-                yield Line("vega_by_quote", quotes["underlying"], value, stderr, None, left_out, None, maturity, strike)
+                yield TotalLine(
+                    "vega_by_quote", quotes["underlying"], value, stderr, None, left_out, None, maturity, strike
+                )
     for scenario in report.get("scenarios", []):
         for name in ("value", "change"):
-            line = Line(f"scenario_{name}", None, *numbers(scenario, name), scenario["left_out"])
+            line = TotalLine(f"scenario_{name}", None, *numbers(scenario, name), scenario["left_out"])
             yield line._replace(spot_shift=scenario["spot_shift"], volatility_shift=scenario["volatility_shift"])
 
 

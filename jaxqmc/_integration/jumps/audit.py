@@ -153,7 +153,7 @@ def _defect(low: _Point, high: _Point) -> Array:
     return (_beyond_slopes(low, high) + 0.003 * turn) * jnp.where((low.outcomes != high.outcomes).any(axis=1), 0.01, 1)
 
 
-class Sample(NamedTuple):
+class Specimen(NamedTuple):
     """A user's function of some `fixed` arguments and a last one, with ``2 * LINES`` values for that."""
 
     function: Function
@@ -165,7 +165,7 @@ class Sample(NamedTuple):
 
 
 @set_up_jit
-def _findings(sample: Sample) -> Array:
+def _findings(sample: Specimen) -> Array:
     """Whether each of the `_MESSAGES` applies."""
     first, second = (jax.tree.map(lambda x, half=half: x[half::2], sample.points) for half in range(2))
     found = find_breaks(sample.value, first, second, sample.function.smoothness == JUMP)
@@ -173,7 +173,7 @@ def _findings(sample: Sample) -> Array:
     return jnp.stack([jnp.any(found.jumps & ~found.explained), crowded, found.bends.any()])
 
 
-def audit(sample: Sample, order: int) -> Array:
+def audit(sample: Specimen, order: int) -> Array:
     """Whether the derivative of this order would be wrong. It raises instead, unless a trace hides the answer."""
     findings = _findings(constant(sample))[slice(2) if order == 1 else slice(2, 3)]
     if (flags := known(findings)) is not None and flags.any():
@@ -181,7 +181,7 @@ def audit(sample: Sample, order: int) -> Array:
     return findings.any()
 
 
-def audited(estimate: Estimate, sample_of: Callable[[PyTree], Sample], inputs: PyTree) -> Estimate:
+def audited(estimate: Estimate, sample_of: Callable[[PyTree], Specimen], inputs: PyTree) -> Estimate:
     """The estimate. A derivative in the `inputs` runs the `audit` of their sample, and is NaN if that fails."""
     if not is_traced(inputs):
         return estimate
@@ -190,14 +190,14 @@ def audited(estimate: Estimate, sample_of: Callable[[PyTree], Sample], inputs: P
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _watch(sample_of: Callable[[PyTree], Sample], order: int, dtype: np.dtype, inputs: PyTree) -> Array:
+def _watch(sample_of: Callable[[PyTree], Specimen], order: int, dtype: np.dtype, inputs: PyTree) -> Array:
     """0."""
     return jnp.zeros((), dtype)
 
 
 @functools.partial(_watch.defjvp, symbolic_zeros=True)
 def _(
-    sample_of: Callable[[PyTree], Sample], order: int, dtype: np.dtype, primals: PyTree, tangents: PyTree
+    sample_of: Callable[[PyTree], Specimen], order: int, dtype: np.dtype, primals: PyTree, tangents: PyTree
 ) -> tuple[Array, Array]:
     sample, zero = sample_of(constant(primals[0])), jnp.zeros((), dtype)
     wrong, goes_on = audit(sample, order), order == 1 and sample.function.smoothness == SMOOTH and is_traced(primals)

@@ -39,7 +39,7 @@ def pilot_direction(payoff: DiscountedPayoff, fallback: Array, key: AnyArray) ->
 
 
 def monotone_direction(
-    simulation: GaussianSimulation, deviations: Array, exposure: Array, signs: Array
+    simulation: GaussianSimulation, deviations: Array, influence: Array, signs: Array
 ) -> tuple[Array, Array | None]:
     """The unit direction ``(size,)`` nearest to the regression vector in which each asset moves with its sign.
 
@@ -48,10 +48,10 @@ def monotone_direction(
     """
     factor = simulation.increments.correlation_factor
     if factor is None:
-        # Without correlation, an exposure of the wrong sign is all that there is to mend.
-        return unit_vector(simulation.gradient(jnp.where(signs[None] * exposure < 0, 0, exposure), deviations)), None
+        # Without correlation, an influence of the wrong sign is all that there is to mend.
+        return unit_vector(simulation.gradient(jnp.where(signs[None] * influence < 0, 0, influence), deviations)), None
     rows = signs[:, None] * factor
-    vector = unit_vector(simulation.gradient(exposure, deviations)).reshape(exposure.shape)
+    vector = unit_vector(simulation.gradient(influence, deviations)).reshape(influence.shape)
     bound = (deviations > 0) & (signs != 0)[None]
 
     def slopes(vector: Array) -> Array:
@@ -75,9 +75,9 @@ def monotone_direction(
     zeros = jnp.zeros_like(floor * vector)
     state = (jnp.zeros((), zeros.dtype), zeros, zeros)
     multipliers = while_loop(lambda state: (state[0] < _MOST_STEPS) & unmet(state[1]), improve, state)[1]
-    # Exposures that cancel leave a vector of rounding errors, which is no direction.
+    # Influences that cancel leave a vector of rounding errors, which is no direction.
     cancelled = (
-        safe_divide(abs(simulation.gradient(exposure, deviations)).max(), abs(deviations * exposure).max(), 1)
+        safe_divide(abs(simulation.gradient(influence, deviations)).max(), abs(deviations * influence).max(), 1)
         < 100 * np.finfo(zeros.dtype).eps
     )
     found = ~unmet(multipliers) & ~(cancelled & signs.any())

@@ -71,16 +71,16 @@ class Auto(Node):
         if self.mirroring is not None:
             assert gaussian is not None and isinstance(pricer, LinePricer)
             return self.mirroring.fit(gaussian, pricer, seldom_pays(gaussian, pricer))
-        exposure = pricer.exposure(gaussian.spot, gaussian.forwards()) if gaussian else None
-        components, variances = self._components(simulation, exposure)
-        if gaussian is None or exposure is None:
+        influence = pricer.influence(gaussian.spot, gaussian.forwards()) if gaussian else None
+        components, variances = self._components(simulation, influence)
+        if gaussian is None or influence is None:
             payoff = DiscountedPayoff(simulation, pricer)
             direction, if_rare = pilot_direction(payoff, components[:, 0], PILOT_KEY)
             strata = fit_strata(Rotated.along(payoff, components, direction), PILOT_KEY, self.aims)
             direction = jnp.where(strata.unused, if_rare, direction)
             return AutoFit(components, direction, strata=strata, rare=strata.unused)
         if (capable := on_line(pricer)) is None:
-            direction = unit_vector(gaussian.gradient(exposure))
+            direction = unit_vector(gaussian.gradient(influence))
             return AutoFit(components, direction, rare=seldom_pays(gaussian, pricer))
         widths = None
         if self.control is not None and self.control.widens:
@@ -89,12 +89,12 @@ class Auto(Node):
         # Without any volatility the direction is that for a little, so that vega is exact there too.
         deviations = gaussian.deviations()
         deviations = jnp.where(deviations.any(), deviations, jnp.sqrt(self.lengths)[:, None])
-        direction, found = monotone_direction(gaussian, deviations, exposure, jnp.asarray(capable.signs()))
+        direction, found = monotone_direction(gaussian, deviations, influence, jnp.asarray(capable.signs()))
         rare = seldom_pays(gaussian, pricer, direction)
         fitted = None if self.control is None else self.control.fit(gaussian, pricer)
         return AutoFit(components, direction, True, found, widths, self.control, rare=rare, fitted=fitted)
 
-    def _components(self, simulation: Simulation, exposure: Array | None) -> tuple[Array, Array]:
+    def _components(self, simulation: Simulation, influence: Array | None) -> tuple[Array, Array]:
         """The path's leading components as orthonormal columns ``(size, count)``, and about their variances."""
         in_time, motions = jnp.asarray(self.in_time), simulation.size // len(self.in_time)
         real = jnp.any(in_time != 0, axis=0)
@@ -103,8 +103,8 @@ class Auto(Node):
             return in_time, spectrum**2
         deviations, across = jnp.ones(motions), jnp.eye(motions)
         if isinstance(simulation, GaussianSimulation):
-            # What the line leaves is about each asset's exposure times the square of its log-return.
-            largest = jnp.ones(motions) if exposure is None else abs(exposure).max(axis=0)
+            # What the line leaves is about each asset's influence times the square of its log-return.
+            largest = jnp.ones(motions) if influence is None else abs(influence).max(axis=0)
             deviations, across = asset_components(simulation, safe_sqrt(safe_divide(largest, largest.max(), 1)))
         time, motion = jnp.divmod(by_importance(spectrum, deviations)[: self.count], motions)
         columns = (in_time[:, None, time] * across[None, :, motion]).reshape(simulation.size, -1)

@@ -78,15 +78,17 @@ class Mirroring(Node):
         return cls(waves, times, None if assets == 1 else places)
 
     def fit(self, simulation: GaussianSimulation, pricer: LinePricer, rare: Array | None) -> "MirroredFit":
-        exposure = pricer.exposure(simulation.spot, simulation.forwards())
-        assert exposure is not None
+        influence = pricer.influence(simulation.spot, simulation.forwards())
+        assert influence is not None
         # Without any volatility the direction is that for a little, so that vega is exact there too.
         deviations = simulation.deviations()
         variances = jnp.where(deviations.any(), jnp.mean(deviations**2, axis=1), jnp.diff(self.times))
         # A level is first reached after about the square of its distance. Until then the path counts most.
         # The powers here and in `_waves` are empirical. They change the variance, and never the mean.
         delays = jnp.cumsum(variances) + _distance(pricer, simulation.spot) ** 2
-        line = jnp.sqrt(variances) * safe_divide(exposure[:, 0], exposure[0, 0]) ** 0.75 * safe_divide(1, delays) ** 0.6
+        line = (
+            jnp.sqrt(variances) * safe_divide(influence[:, 0], influence[0, 0]) ** 0.75 * safe_divide(1, delays) ** 0.6
+        )
         together, found = jnp.ones(1), None
         if self.places is not None:
             moving = (deviations.any(axis=0, keepdims=True) | ~deviations.any()).astype(deviations.dtype)

@@ -33,7 +33,7 @@ _STEP_NODES = 3
 _CERTAIN = 1e6
 
 
-def extremum_exposure(simulation: GaussianSimulation, extremum: Extremum) -> Array:
+def extremum_influence(simulation: GaussianSimulation, extremum: Extremum) -> Array:
     """The mean gradient in each step's log-returns. A basket is taken for one asset with its variance and growth."""
     basket, side, spot = extremum.basket, extremum.side, simulation.spot
     # A spread may be near 0, so its moves are measured against its gross size.

@@ -13,7 +13,7 @@ from jaxqmc._core.types import AnyArray
 from jaxqmc._integration.integrand import Draws
 from jaxqmc._integration.paper.regression import pilot_vectors
 from jaxqmc._methods.base import DiscountedPayoff, Fit, Transformation
-from jaxqmc._methods.paper.maximum_vectors import extremum_exposure
+from jaxqmc._methods.paper.maximum_vectors import extremum_influence
 from jaxqmc._models.gaussian import GaussianSimulation
 from jaxqmc._models.simulation import Simulation
 from jaxqmc._products.pricer import Extremum, PathPricer
@@ -41,8 +41,8 @@ def closed_form_vectors(simulation: Simulation, pricer: PathPricer) -> Array | N
     if regressors is None:
         return None
     # By Stein's identity E[X h(X)] is the mean gradient of h, which the chain rule takes through the log-returns.
-    exposures = [extremum_exposure(simulation, h) if isinstance(h, Extremum) else h for h in regressors]
-    return jnp.stack([simulation.gradient(exposure) for exposure in exposures], axis=1)
+    influences = [extremum_influence(simulation, h) if isinstance(h, Extremum) else h for h in regressors]
+    return jnp.stack([simulation.gradient(influence) for influence in influences], axis=1)
 
 
 def pilot_vector(simulation: Simulation, pricer: PathPricer, key: AnyArray) -> Array:

@@ -19,7 +19,7 @@ _LEAST_DISCRIMINANT = 1e-12  # at 0 its root has no derivative
 _LEAST_MOTION = 1e-2  # of kappa + xi, below which the terms of the derivatives cancel
 
 
-class Variance(NamedTuple):
+class VarianceParameters(NamedTuple):
     """The parameters of Heston's variance."""
 
     v0: Array
@@ -29,7 +29,7 @@ class Variance(NamedTuple):
     rho: Array
 
 
-def heston_cumulant(variance: Variance, lengths: Array, powers: Array) -> Array:
+def heston_cumulant(variance: VarianceParameters, lengths: Array, powers: Array) -> Array:
     """`Increments.cumulant` for steps of these `lengths`."""
     v0, kappa, theta, xi, rho = map(as_complex, variance)
     lengths, half = as_complex(lengths)[:, None], 0.5 * xi**2

@@ -9,7 +9,7 @@ from jaxqmc._core.pytree import derived, static
 from jaxqmc._core.types import RealLike
 from jaxqmc._market.correlation import asset_shape, correlation_factor, correlation_rules
 from jaxqmc._market.curve import Term, as_term, term_shape
-from jaxqmc._models.dividends import CashDividends, as_dividends, dividend_shape
+from jaxqmc._market.dividends import CashDividends, as_dividends, dividend_shape
 from jaxqmc._models.gaussian import Increments
 from jaxqmc._models.heston.stochastic_variance import VARIANCE_PARAMETERS, StochasticVariance
 from jaxqmc._paths.path import State, Step

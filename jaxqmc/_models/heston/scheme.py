@@ -19,7 +19,7 @@ from jaxqmc._core.numerics import safe_sqrt
 from jaxqmc._core.types import PyTree
 from jaxqmc._models.gaussian import Increments, Moments
 from jaxqmc._models.heston.censored_square import LARGEST_RATIO, censored_square, log_mean_exp
-from jaxqmc._models.heston.cumulant import Variance, heston_cumulant
+from jaxqmc._models.heston.cumulant import VarianceParameters, heston_cumulant
 from jaxqmc.transforms import BrownianBridge
 
 _NO_VARIANCE = 1e-15
@@ -74,7 +74,7 @@ def advance(step: SubStep, xi: Array, variance: Array, normal: Array) -> tuple[A
 class HestonIncrements(Increments):
     """Heston's log-returns on one grid. They take one conditioning normal for each sub-step."""
 
-    variance: Variance
+    variance: VarianceParameters
     lengths: Array  # (steps,)
     sub_steps: SubStep
     first: Array  # (sub-steps,): whether each is the first of its step

@@ -13,12 +13,12 @@ from jaxqmc._core.numerics import float_type, safe_sqrt
 from jaxqmc._core.types import AnyArray, RealLike
 from jaxqmc._market.plausibility import warn_if_percentage, warn_of_infinite_variance
 from jaxqmc._models.gaussian import GaussianModel, Increments
-from jaxqmc._models.heston.cumulant import Variance
+from jaxqmc._models.heston.cumulant import VarianceParameters
 from jaxqmc._models.heston.scheme import HestonIncrements, advance, sub_step
 from jaxqmc._paths.path import State, Step
 from jaxqmc._paths.sub_steps import SubSteps, sub_step_counts
 
-VARIANCE_PARAMETERS = Variance._fields
+VARIANCE_PARAMETERS = VarianceParameters._fields
 
 
 class StochasticVariance(GaussianModel):
@@ -73,13 +73,13 @@ class StochasticVariance(GaussianModel):
             _warn_if_explosive(kappa, xi, rho, horizon)
         return super()._knots(horizon, continuous)
 
-    def _variance(self) -> Variance:
+    def _variance(self) -> VarianceParameters:
         v0, kappa, theta, xi, rho = (jnp.broadcast_to(jnp.asarray(x, float_type()), self._shape) for x in self._given())
         # Without inflow the variance sticks at 0. Paths that a little inflow would revive are never drawn.
         sticks = (kappa * theta == 0) & (xi > 0)
         kappa = spoil_derivative(1, kappa, sticks & (theta > 0))
         theta = spoil_derivative(1, theta, sticks & (kappa > 0))
-        return Variance(v0, kappa, theta, xi, rho)
+        return VarianceParameters(v0, kappa, theta, xi, rho)
 
     def start(self) -> State:
         return super().start()._replace(factors={"variance": jnp.broadcast_to(self._given()[0], self._shape)})

@@ -7,7 +7,7 @@ from jax import Array
 from jaxqmc._core.pytree import static
 from jaxqmc._core.types import Real
 from jaxqmc._market.curve import Term
-from jaxqmc._models.dividends import CashDividends, as_dividends
+from jaxqmc._market.dividends import CashDividends, as_dividends
 from jaxqmc._models.gaussian import Increments
 from jaxqmc._models.heston.stochastic_variance import VARIANCE_PARAMETERS, StochasticVariance
 from jaxqmc._models.jumps.jump_diffusion import JUMP_PARAMETERS, JumpDiffusion

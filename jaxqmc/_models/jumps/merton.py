@@ -8,9 +8,9 @@ from jax import Array
 from jaxqmc._core.checks import Rule, not_negative
 from jaxqmc._core.types import Real
 from jaxqmc._market.curve import Term, as_term, term_values
+from jaxqmc._market.dividends import CashDividends, as_dividends
 from jaxqmc._market.plausibility import warn_if_percentage
 from jaxqmc._models.black_scholes import NormalIncrements, deviations
-from jaxqmc._models.dividends import CashDividends, as_dividends
 from jaxqmc._models.gaussian import Increments
 from jaxqmc._models.jumps.jump_diffusion import JUMP_PARAMETERS, JumpDiffusion
 from jaxqmc._paths.path import State, Step

@@ -67,7 +67,7 @@ class LocalSurface(Surface, Dated):
         return self._replace(volatilities=jnp.asarray(self.volatilities) + shift)
 
     def _with_leaf_times(self) -> "LocalSurface":
-        return _LeafSurface._unchecked(**vars(self) | {"times": as_array(self.times)})
+        return _LeafGrid._unchecked(**vars(self) | {"times": as_array(self.times)})
 
     def _rows(self, times: Array) -> Array:
         """The volatilities at these times: ``(times, spots)``."""
@@ -97,7 +97,7 @@ class LocalSurface(Surface, Dated):
         return jax.vmap(_linear, (None, 0, 0))(jnp.asarray(self.spots), self._rows(times), spots)
 
 
-class _LeafSurface(LocalSurface):
+class _LeafGrid(LocalSurface):
     times: AnyArray  # type: ignore[assignment]
 
 

@@ -29,14 +29,15 @@ from jaxqmc._core.subclassing import overrides
 from jaxqmc._core.types import PyTree, Real, RealLike
 from jaxqmc._market.correlation import correlation_rules
 from jaxqmc._market.curve import Curve, Term, as_term, term_shape
-from jaxqmc._models.dividends import CashDividends, DividendModel, DividendTable, as_dividends, dividend_shape
+from jaxqmc._market.dividends import CashDividends, DividendTable, as_dividends, dividend_shape
+from jaxqmc._models.dividend_model import DividendModel
 from jaxqmc._models.local.implied.surface import FittedSurface, ImpliedSurface
 from jaxqmc._models.local.local_surface import LocalSurface
 from jaxqmc._models.local.scheme import Move, Slice
 from jaxqmc._models.local.surface import Forwards, Surface
 from jaxqmc._models.local.surface_function import SurfaceFunction, VolatilityFunction
+from jaxqmc._models.local.tabulated import TabulatedModel
 from jaxqmc._paths.path import State, Step
-from jaxqmc._simulation.dynamics import TabulatedModel
 
 SurfaceLike: TypeAlias = ImpliedSurface | LocalSurface | VolatilityFunction
 
@@ -82,7 +83,7 @@ class LocalVolatility(DividendModel, TabulatedModel):
             steps_per_year=as_count("steps_per_year", self.steps_per_year),
         )
         self._check()
-        self._review(warns=True)
+        self._check_arbitrage(warns=True)
 
     def local_volatility(self, time: RealLike, spot: RealLike, asset: int = 0) -> Array:
         """The volatility that drives the paths.
@@ -178,12 +179,12 @@ class LocalVolatility(DividendModel, TabulatedModel):
         rules = [*super()._rules(), *(rule for surface in self._surfaces for rule in surface._rules())]
         rules += [] if self.correlation is None else correlation_rules(self.correlation, assets)
         enforce(rules)
-        self._review(warns=False)
+        self._check_arbitrage(warns=False)
         return rules
 
-    def _review(self, warns: bool) -> None:
+    def _check_arbitrage(self, warns: bool) -> None:
         for asset, surface in enumerate(self._surfaces):
-            surface._review(f"surface[{asset}]" if self._shape else "surface", self._forwards(asset), warns)
+            surface._check_arbitrage(f"surface[{asset}]" if self._shape else "surface", self._forwards(asset), warns)
 
     def _breaks(self) -> list[float]:
         return super()._breaks() + [time for surface in self._surfaces for time in surface._breaks()]

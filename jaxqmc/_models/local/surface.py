@@ -12,7 +12,7 @@ from jaxqmc._core.numerics import contract, float_type
 from jaxqmc._core.pytree import Node
 from jaxqmc._core.types import AnyArray, Real, RealLike, Times
 from jaxqmc._market.curve import Term, integrate_term
-from jaxqmc._models.dividends import DividendTable
+from jaxqmc._market.dividends import DividendTable
 from jaxqmc._models.local.scheme import Slice
 from jaxqmc._paths.grid import latest
 
@@ -85,7 +85,7 @@ class Surface(Node):
     def _rules(self) -> list[Rule]:
         return []
 
-    def _review(self, name: str, forwards: Forwards, warns: bool) -> None:
+    def _check_arbitrage(self, name: str, forwards: Forwards, warns: bool) -> None:
         """Refuse numbers that do not suit these forwards, where all are known."""
 
     def _shifted(self, shift: Array) -> Self:

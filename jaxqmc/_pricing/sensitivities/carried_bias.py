@@ -11,7 +11,7 @@ from jax import Array
 from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.derivatives import constant
 from jaxqmc._core.types import Real, RealLike
-from jaxqmc._pricing.extension import OwnBias
+from jaxqmc._integration.estimate import OwnBias
 from jaxqmc._pricing.sensitivities.bumps import Bumps
 
 _MARGIN = 1.5

@@ -220,7 +220,7 @@ def _greeks(problem: Problem, sampling: Sampling, price: Estimate | None, progre
     order = BLURRED if smoothness == KINK and own_bias is not None else smoothness
     # The levels take the plain difference over whole bumps. Its noise is a third of the extrapolated one's.
     orders = [order, *3 * [BLURRED if order == JUMP else order]]
-    terms = bumps, model.spot, horizon, forward._terms(), forward._stake(), share
+    terms = bumps, model.spot, horizon, forward._terms(), forward._payment_size(), share
     runs = zip(zip(*results, strict=True), orders, strict=False)
     fields = zip(*(_summarise(result, *terms, order, model._shape) for result, order in runs), strict=True)
 
@@ -285,7 +285,7 @@ def _summarise(
     spot: PyTree,
     horizon: float,
     terms: Terms,
-    stake: Real,
+    payment_size: Real,
     share: float,
     smoothness: int,
     shape: tuple[int, ...],
@@ -294,7 +294,7 @@ def _summarise(
     (values, slopes), assets = results, len(bumps.step)
     deltas, vegas, rho, theta = slopes[:, :assets], slopes[0, assets:-2], slopes[0, -2], slopes[0, -1]
     value = mean_of(values[0])
-    rounding = of_price = shared_error(values[0], terms, stake * share)
+    rounding = of_price = shared_error(values[0], terms, payment_size * share)
     if smoothness == JUMP:  # A root is located only so closely.
         rounding += NARROWEST[value.dtype] * abs(value)
     # A derivative's rounding error is the price's, over the change in its input that matters.
@@ -306,7 +306,7 @@ def _summarise(
     delta_rounding = rounding / (spot * deviation)
     there = values[1:].reshape(-1, assets, *values.shape[1:]), deltas[1:].reshape(-1, assets, *deltas.shape[1:])
     # Across a jump, even points can put the same whole number of paths on each side in every replicate.
-    grain = jnp.where(stake > 0, share, 0) if smoothness == JUMP else 0
+    grain = jnp.where(payment_size > 0, share, 0) if smoothness == JUMP else 0
     shared = rounding + grain * abs(value), delta_rounding + grain * abs(mean_of(deltas[0]))
     gamma, gamma_error = gamma_from(bumps, smoothness, (values[0], deltas[0]), there, shared)
     fields = [

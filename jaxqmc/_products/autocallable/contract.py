@@ -9,7 +9,7 @@ from jaxqmc._core.pytree import derived, static
 from jaxqmc._core.types import AnyArray, Real, RealLike, Times
 from jaxqmc._paths.grid import latest, merged
 from jaxqmc._products.autocallable.pricer import AutocallablePricer, OutcomePricer
-from jaxqmc._products.base import BuiltIn, Level, Market
+from jaxqmc._products.base import BuiltIn, Context, Level
 from jaxqmc._products.pricer import PathPricer
 
 _PER_DATE = ("autocall", "coupon", "coupon_barrier")
@@ -115,8 +115,8 @@ class Autocallable(BuiltIn):
             levels.append(Level(self.knock_in, 1, today, 1 / as_array(self.initial), self._watched[0] or None))
         return levels
 
-    def _pricer(self, market: Market) -> AutocallablePricer:
-        grid, assets = market.grid, market.assets
+    def _pricer(self, context: Context) -> AutocallablePricer:
+        grid, assets = context.grid, context.assets
         if as_array(self.initial).shape not in ((), (assets,)):
             raise ValueError(
                 f"initial must have one entry for each of the model's {assets} assets, got {show(self.initial)}"
@@ -161,8 +161,8 @@ class Outcome(BuiltIn):
     def _rules(self) -> list[Rule]:
         return self.note._rules()
 
-    def _pricer(self, market: Market) -> PathPricer:
-        return OutcomePricer(self.note._pricer(market), self.chosen, self.rare)
+    def _pricer(self, context: Context) -> PathPricer:
+        return OutcomePricer(self.note._pricer(context), self.chosen, self.rare)
 
 
 def _each(value: RealLike, count: int) -> AnyArray:

@@ -128,7 +128,7 @@ class AutocallablePricer(LinePricer):
     def notional(self, spot: Array) -> Array:
         return 4 * jnp.abs(self.face)
 
-    def exposure(self, spot: Array, forwards: Array) -> Array:
+    def influence(self, spot: Array, forwards: Array) -> Array:
         later = self.nodes[None] > jnp.arange(len(forwards), dtype=self.nodes.dtype)[:, None]
         return jnp.broadcast_to(jnp.sqrt(later.astype(spot.dtype).mean(axis=1))[:, None], forwards.shape)
 
@@ -192,8 +192,8 @@ class OutcomePricer(LinePricer):
     def notional(self, spot: Array) -> Array:
         return jnp.full((), 4, spot.dtype)
 
-    def exposure(self, spot: Array, forwards: Array) -> Array:
-        return self.note.exposure(spot, forwards)
+    def influence(self, spot: Array, forwards: Array) -> Array:
+        return self.note.influence(spot, forwards)
 
     @property
     def exact(self) -> bool:

@@ -21,7 +21,7 @@ from jaxqmc._paths.grid import latest, merged
 from jaxqmc._products.barrier.basket import BasketBarrierPricer
 from jaxqmc._products.barrier.continuous import ContinuousBarrierPricer
 from jaxqmc._products.barrier.discrete import BarrierPricer
-from jaxqmc._products.base import BuiltIn, Level, Market, Product, Terminal, sign_of
+from jaxqmc._products.base import BuiltIn, Context, Level, Product, Terminal, sign_of
 from jaxqmc._products.basket import Basket, ExtremeSpot
 from jaxqmc._products.cash import Cash
 from jaxqmc._products.custom import is_fitted, pricer_of
@@ -192,17 +192,17 @@ class Barrier(BuiltIn):
         sides = ((self.upper, 1), (self.lower, -1))
         return [Level(level, side, today, scales) for level, side in sides if level is not None]
 
-    def _pricer(self, market: Market) -> PathPricer:
-        grid = market.grid
+    def _pricer(self, context: Context) -> PathPricer:
+        grid = context.grid
         watched = grid.counts(self.times) > 0
         if self.continuous:
             first, last = (0, grid.steps) if self.window is None else grid.nodes(self.window)
             watched = (first <= np.arange(grid.steps + 1)) & (np.arange(grid.steps + 1) <= last)
-        basket = Basket(self._weights, market.assets)
-        if self.on is not None and market.assets > 1:
-            basket = ExtremeSpot(self._weights, market.assets, 1 if self.on == "max" else -1)
+        basket = Basket(self._weights, context.assets)
+        if self.on is not None and context.assets > 1:
+            basket = ExtremeSpot(self._weights, context.assets, 1 if self.on == "max" else -1)
         fields = (
-            pricer_of(self.underlying, market),
+            pricer_of(self.underlying, context),
             basket,
             self.upper,
             self.lower,

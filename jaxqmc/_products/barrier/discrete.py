@@ -132,14 +132,14 @@ class BarrierPricer(LinePricer):
         hits = [Extremum(self.basket, side, level, self.watched[1:]) for side, level in self.levels]
         return None if inner is None or isinstance(self.basket, ExtremeSpot) else [*hits, *inner]
 
-    def exposure(self, spot: Array, forwards: Array) -> Array:
+    def influence(self, spot: Array, forwards: Array) -> Array:
         # Every watched date needs a slope, or its jump would not be integrated.
         own = remaining_sum(self.watched[1:, None].astype(spot.dtype) * abs(self.basket.weights * spot)[None])
-        exposure = _BARRIER_SHARE * safe_divide(own, own.max())
-        inner = self.underlying.exposure(spot, forwards)
+        influence = _BARRIER_SHARE * safe_divide(own, own.max())
+        inner = self.underlying.influence(spot, forwards)
         if inner is not None:
-            exposure += safe_divide(abs(inner), abs(inner).max())
-        return exposure * self.signs()[None]
+            influence += safe_divide(abs(inner), abs(inner).max())
+        return influence * self.signs()[None]
 
     @property
     def preintegrates(self) -> bool:

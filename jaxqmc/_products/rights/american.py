@@ -13,7 +13,7 @@ from jaxqmc._paths.grid import latest, merged, round_up
 from jaxqmc._products.asian import Asian
 from jaxqmc._products.barrier.continuous import ContinuousBarrierPricer
 from jaxqmc._products.barrier.contract import Barrier
-from jaxqmc._products.base import Market
+from jaxqmc._products.base import Context
 from jaxqmc._products.cash import Cash
 from jaxqmc._products.european import European
 from jaxqmc._products.option import OptionPricer
@@ -30,7 +30,7 @@ _CROWDING = 1.5
 _GROWTH, _FIRST = 0.35, 2e-6
 # The error that extrapolation leaves, over the change from halving the dates. It is of a higher order where the value
 # meets the payoff smoothly. Exercise on a ridge of the payoff converges as the root of the spacing, which leaves 1.41.
-_SMOOTH_DOUBT, _RIDGE_DOUBT = 0.1, 1.5
+_SMOOTH_ERROR_RATIO, _RIDGE_ERROR_RATIO = 0.1, 1.5
 # This share of a time is a moment before it, which float32 still tells apart.
 _JUST_BEFORE = 1 - 2e-5
 
@@ -107,8 +107,8 @@ class American(Right):
             shares = np.concatenate([[0], shares[kept] * np.exp(_GROWTH * np.arange(-early, 0)), shares[kept:]])
         return (self.start + life * shares).tolist()
 
-    def _pricer(self, market: Market) -> RightPricer:
-        grid, underlying = market.grid, self.underlying
+    def _pricer(self, context: Context) -> RightPricer:
+        grid, underlying = context.grid, self.underlying
         events = np.flatnonzero(np.diff(grid.times[: grid.last + 1]) == 0)
         always = np.concatenate([[0], events, events + 1, grid.nodes(self._special_times())])
         fine, coarse = (np.union1d(always, grid.nodes(self._schedule()[::stride])) for stride in (1, 2))
@@ -117,15 +117,15 @@ class American(Right):
         nodes = decision_nodes(grid, fine)
         ridge = (
             isinstance(underlying, Rainbow)
-            and market.assets > 1
+            and context.assets > 1
             and (underlying.on == "min") == (underlying.kind == "call")
         )
         pricer = self._on_nodes(
-            market,
+            context,
             fine,
             allowed=np.stack([np.isin(nodes, own) & (nodes < grid.last) for own in (fine, coarse)]),
             mixture=np.array([2.0, -1.0]),
-            doubt=_RIDGE_DOUBT if ridge else _SMOOTH_DOUBT,
+            error_ratio=_RIDGE_ERROR_RATIO if ridge else _SMOOTH_ERROR_RATIO,
         )
         if not isinstance(barrier := pricer.underlying, ContinuousBarrierPricer):
             return pricer

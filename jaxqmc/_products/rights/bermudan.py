@@ -8,7 +8,7 @@ from jaxqmc._core.types import Times
 from jaxqmc._paths.grid import latest, merged
 from jaxqmc._products.asian import Asian
 from jaxqmc._products.barrier.contract import Barrier
-from jaxqmc._products.base import Market, Product
+from jaxqmc._products.base import Context, Product
 from jaxqmc._products.cash import Cash
 from jaxqmc._products.european import EuropeanStyle
 from jaxqmc._products.rights.pricer import Policy, RightPricer
@@ -75,5 +75,5 @@ class Bermudan(Right):
             rules.append(Rule("fixing_weights", first.sum(), lambda x: x > 0, "positive in sum by the first of times"))
         return rules
 
-    def _pricer(self, market: Market) -> RightPricer:
-        return self._on_nodes(market, market.grid.nodes(self.times))
+    def _pricer(self, context: Context) -> RightPricer:
+        return self._on_nodes(context, context.grid.nodes(self.times))

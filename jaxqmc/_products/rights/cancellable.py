@@ -8,7 +8,7 @@ from jaxqmc._core.types import RealLike, Times
 from jaxqmc._paths.grid import latest
 from jaxqmc._products.asian import Asian
 from jaxqmc._products.barrier.contract import Barrier
-from jaxqmc._products.base import Market, Product
+from jaxqmc._products.base import Context, Product
 from jaxqmc._products.custom import is_custom
 from jaxqmc._products.rights.pricer import Policy, RightPricer
 from jaxqmc._products.rights.right import BasisFunction, Right, decision_nodes
@@ -47,13 +47,13 @@ class Cancellable(Right):
             raise ValueError(f"amount must have one entry for each of {len(self.times)} times, got {show(self.amount)}")
         self._check()
 
-    def _pricer(self, market: Market) -> RightPricer:
-        dates = market.grid.nodes(self.times)
+    def _pricer(self, context: Context) -> RightPricer:
+        dates = context.grid.nodes(self.times)
         amounts = as_array(self.amount) * np.ones(len(dates))
         return self._on_nodes(
-            market,
+            context,
             dates,
-            amounts=amounts[np.minimum(np.searchsorted(dates, decision_nodes(market.grid, dates)), len(dates) - 1)],
+            amounts=amounts[np.minimum(np.searchsorted(dates, decision_nodes(context.grid, dates)), len(dates) - 1)],
             side=1 if self.by == "holder" else -1,
             lags=any(map(_may_fix_early, self.underlying._parts())),
         )

@@ -38,7 +38,7 @@ class Payments(NamedTuple):
     units: Array  # the present value of 1 that is paid then, unless the underlying has ended
 
 
-class Situation(NamedTuple):
+class ExerciseState(NamedTuple):
     """All that a policy may look at. The arrays have the dates on their first axis, and the paths on their last."""
 
     open: Array  # whether stopping is possible, and may be worth it
@@ -65,7 +65,7 @@ class RightPricer(PathPricer):
     amounts: AnyArray | None = None  # (dates,): the rewards, or None for the underlying's exercise values
     side: int = static(default=1)  # 1 if the holder decides, and -1 if the issuer does
     mixture: AnyArray | None = None  # (schedules,), if there are several
-    doubt: float = 0.0  # the error that the mixture leaves, over the difference between its schedules
+    error_ratio: float = 0.0  # the error that the mixture leaves, over the difference between its schedules
     lags: bool = static(default=False)  # whether a flow may be fixed before it is paid
     fixed: list[Array] | None = None  # then, for each flow, the last date after which it can still change, or -1
 
@@ -92,8 +92,8 @@ class RightPricer(PathPricer):
     def inner_function(self, paths: Paths) -> Array | None:
         return self.underlying.inner_function(paths)
 
-    def exposure(self, spot: Array, forwards: Array) -> Array | None:
-        return self.underlying.exposure(spot, forwards)
+    def influence(self, spot: Array, forwards: Array) -> Array | None:
+        return self.underlying.influence(spot, forwards)
 
     def _dates_of(self, flows: list[CashFlows]) -> list[Array]:
         """For each flow, the last date at which stopping cancels it, or -1."""
@@ -117,7 +117,7 @@ class RightPricer(PathPricer):
         rewards = self.tracker.exercise_values(paths, self.nodes) if self.amounts is None else self.amounts[:, None]
         return totals[0], Payments(*jnp.broadcast_arrays(totals[1:], rewards, units))
 
-    def situation(self, paths: Paths, payments: Payments) -> Situation:
+    def exercise_state(self, paths: Paths, payments: Payments) -> ExerciseState:
         tracker, nodes, shape = self.tracker, self.nodes, payments.flows.shape
 
         def stacked(rows: list[Array]) -> Array:
@@ -136,7 +136,7 @@ class RightPricer(PathPricer):
             level = jnp.exp(jnp.maximum(safe_log(spots), _LEAST_LOG_RETURN).mean(axis=1))
         states = tracker.states(paths, nodes) + ([] if tracker.complete else [self._scenarios(paths)])
         factors = [factor[nodes] for factor in jax.tree.leaves(paths.factors)]
-        return Situation(possible, jnp.broadcast_to(level, shape), spots, stacked(factors), stacked(states))
+        return ExerciseState(possible, jnp.broadcast_to(level, shape), spots, stacked(factors), stacked(states))
 
     def _scenarios(self, paths: Paths) -> Array:
         """The sum of the flows that stopping would cancel, in each scenario: ``(dates, scenarios, paths)``."""

@@ -12,7 +12,7 @@ from jaxqmc._core.types import AnyArray, RealLike, Times
 from jaxqmc._paths.grid import Grid, latest, merged
 from jaxqmc._paths.path import Path
 from jaxqmc._products.barrier.contract import Barrier
-from jaxqmc._products.base import BuiltIn, Market, Product
+from jaxqmc._products.base import BuiltIn, Context, Product
 from jaxqmc._products.custom import is_fitted, pricer_of
 from jaxqmc._products.rights.pricer import Policy, RightPricer
 from jaxqmc._products.rights.trackers import tracker_of
@@ -99,13 +99,13 @@ class Right(BuiltIn):
     def _weights(self) -> RealLike | None:
         return self.underlying._weights
 
-    def _on_nodes(self, market: Market, dates: AnyArray, **terms: object) -> RightPricer:
+    def _on_nodes(self, context: Context, dates: AnyArray, **terms: object) -> RightPricer:
         """The pricer for a holder who may stop at these nodes. `terms` are other fields of it."""
-        grid, underlying = market.grid, pricer_of(self.underlying, market)
+        grid, underlying = context.grid, pricer_of(self.underlying, context)
         nodes = decision_nodes(grid, dates)
         pricer = RightPricer(
             underlying,
-            tracker_of(self.underlying, underlying, market),
+            tracker_of(self.underlying, underlying, context),
             nodes,
             (np.isin(nodes, dates) & (nodes < grid.last))[None],
             np.where(dates < grid.last, np.searchsorted(nodes, dates), len(nodes)).astype(np.int32),

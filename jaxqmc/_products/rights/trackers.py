@@ -14,7 +14,7 @@ from jaxqmc._paths.path import Path
 from jaxqmc._products.autocallable.pricer import AutocallablePricer
 from jaxqmc._products.barrier.contract import Barrier
 from jaxqmc._products.barrier.discrete import BarrierPricer
-from jaxqmc._products.base import Market, Product
+from jaxqmc._products.base import Context, Product
 from jaxqmc._products.cash import CashPricer
 from jaxqmc._products.custom import CustomPricer, is_custom, pricer_of
 from jaxqmc._products.option import OptionPricer
@@ -346,16 +346,16 @@ def is_tracked_by_user(product: Product) -> bool:
     return is_custom(product) or any(defines(product, member) for member in _REPORTS)
 
 
-def tracker_of(product: Product, pricer: PathPricer, market: Market) -> Tracker:
-    """The tracker of a product that has this pricer on the market's grid."""
+def tracker_of(product: Product, pricer: PathPricer, context: Context) -> Tracker:
+    """The tracker of a product that has this pricer on the context's grid."""
     if is_tracked_by_user(product):
-        reports = {member: _columns(product, member, market) for member in _REPORTS if defines(product, member)}
-        return _Custom(market.grid.nodes(product.fixings), reports, product.fixings[0] == 0)
+        reports = {member: _columns(product, member, context) for member in _REPORTS if defines(product, member)}
+        return _Custom(context.grid.nodes(product.fixings), reports, product.fixings[0] == 0)
     if isinstance(product, Barrier) and isinstance(pricer, BarrierPricer):
-        return _Barrier(pricer, tracker_of(product.underlying, pricer.underlying, market))
+        return _Barrier(pricer, tracker_of(product.underlying, pricer.underlying, context))
     if isinstance(product, Portfolio) and isinstance(pricer, PortfolioPricer):
         # A member is tracked at every node, and not only at those that it is priced on.
-        markets = [market._replace(grid=market.grid.until(item.maturity)) for item in product.products]
+        markets = [context._replace(grid=context.grid.until(item.maturity)) for item in product.products]
         members = [
             tracker_of(item, pricer_of(item, own), own) for item, own in zip(product.products, markets, strict=True)
         ]
@@ -371,9 +371,9 @@ def tracker_of(product: Product, pricer: PathPricer, market: Market) -> Tracker:
     return _Cash(pricer) if isinstance(pricer, CashPricer) else Tracker()
 
 
-def _columns(product: Product, member: str, market: Market) -> list[CustomPricer]:
+def _columns(product: Product, member: str, context: Context) -> list[CustomPricer]:
     report, count = _Report(product, tuple(product.fixings), member), 1
     if member == "states":
-        assert market.pilot is not None
-        count = jax.eval_shape(jax.vmap(report.table), market.pilot(report.times, 1, 1.0)).shape[-1]
-    return [CustomPricer.of(report._replace(column=column), market) for column in range(count)]
+        assert context.pilot is not None
+        count = jax.eval_shape(jax.vmap(report.table), context.pilot(report.times, 1, 1.0)).shape[-1]
+    return [CustomPricer.of(report._replace(column=column), context) for column in range(count)]

@@ -14,10 +14,10 @@ from jaxqmc._core.pytree import static
 from jaxqmc._core.types import AnyArray, Real, RealLike, Times
 from jaxqmc._market.dated import Dated, with_leaf_times
 from jaxqmc._market.plausibility import warn_if_percentage
-from jaxqmc._models.local.implied.arbitrage_messages import MOST_MOVE, review
 from jaxqmc._models.local.implied.displacement import displaced
 from jaxqmc._models.local.implied.dupire import Period, local_variance, slices
 from jaxqmc._models.local.implied.quotes import Quotes
+from jaxqmc._models.local.implied.repair import MOST_MOVE, repair_of
 from jaxqmc._models.local.implied.smiles import Smile
 from jaxqmc._models.local.scheme import Slice
 from jaxqmc._models.local.surface import Forwards, Surface, increasing
@@ -87,7 +87,7 @@ class ImpliedSurface(Surface, Dated):
         return Quotes.of(self.maturities, self.strikes, self.volatilities, forwards)
 
     def _smiles(self, forwards: Forwards, moves: AnyArray) -> Smile:
-        """With these `moves` of a repair. One program serves the review of the quotes and every table."""
+        """With these `moves` of a repair. One program serves the check of the quotes and every table."""
         return _smiles(*with_leaf_times((self, forwards)), moves)
 
     def _breaks(self) -> Times:
@@ -102,8 +102,8 @@ class ImpliedSurface(Surface, Dated):
             counts[np.argmax(shares / counts)] += 1
         return np.concatenate(list(map(np.linspace, edges[:-1], edges[1:], counts + 1)))
 
-    def _review(self, name: str, forwards: Forwards, warns: bool) -> None:
-        if (found := review(self, forwards)) is None:
+    def _check_arbitrage(self, name: str, forwards: Forwards, warns: bool) -> None:
+        if (found := repair_of(self, forwards)) is None:
             return
         if found.refusal:
             raise ValueError(f"{name} {found.refusal}")
@@ -115,7 +115,7 @@ class ImpliedSurface(Surface, Dated):
 
     def _fitted(self, forwards: Forwards, most_move: float = MOST_MOVE) -> "FittedSurface":
         """The repair takes long to compile, so it is left out wherever the numbers show that it would do nothing."""
-        found = review(self, forwards)
+        found = repair_of(self, forwards)
         if found is not None and (found.clean or not is_traced((self, forwards))):
             return FittedSurface(self, found.moves if found.is_within(most_move) else found.moves * np.nan)
         return FittedSurface(self, _moves(*with_leaf_times((self, forwards)), most_move))

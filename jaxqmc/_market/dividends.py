@@ -1,4 +1,4 @@
-"""Dividends in cash, and the part of a model that pays them."""
+"""Dividends in cash."""
 
 from collections.abc import Sequence
 from typing import Self, TypeAlias
@@ -8,13 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import Rule, as_array, as_real, as_times, enforce, is_traced, not_negative, show, warn
+from jaxqmc._core.checks import as_array, as_real, as_times, enforce, is_traced, not_negative, show, warn
 from jaxqmc._core.numerics import contract, float_type
-from jaxqmc._core.pytree import Node, derived, static
+from jaxqmc._core.pytree import Node, static
 from jaxqmc._core.types import AnyArray, RealLike, Times
-from jaxqmc._models.base import Model
 from jaxqmc._paths.grid import merged
-from jaxqmc._paths.path import State
 
 # A table has a multiple of this many rows, so that its shape seldom changes when a dividend has been paid.
 _ROWS = 16
@@ -113,42 +111,3 @@ def dividend_dates(dividends: CashDividends) -> tuple[float, ...]:
 
 def _by_asset(dividends: CashDividends) -> Sequence[Dividends | None]:
     return dividends if isinstance(dividends, Sequence) else [dividends]
-
-
-class DividendModel(Model):
-    """A model that may declare the field `cash_dividends`, which it converts by `as_dividends`."""
-
-    @derived
-    def cash_dividends(self) -> CashDividends:
-        return None
-
-    @derived
-    def dates(self) -> Times:
-        return dividend_dates(self.cash_dividends)
-
-    def on_date(self, state: State, index: Array) -> State:
-        if (table := DividendTable.of(self.cash_dividends)) is None:
-            return state
-        return state._replace(spot=jnp.maximum(state.spot - jnp.asarray(table.amounts)[index], 0))
-
-    @property
-    def _has_dates(self) -> bool:
-        return isinstance(self.cash_dividends, DividendTable) or super()._has_dates
-
-    def _with_leaf_times(self) -> Self:
-        model, table = super()._with_leaf_times(), DividendTable.of(self.cash_dividends)
-        return model if table is None else model._replace(cash_dividends=table)
-
-    def _check(self) -> None:
-        if dividend_shape(self.cash_dividends) not in ((), (self._assets,)):
-            raise ValueError(
-                f"cash_dividends must have one entry for each of the {self._assets} assets, "
-                f"got {len(_by_asset(self.cash_dividends))}"
-            )
-        if (dates := dividend_dates(self.cash_dividends)) and dates != tuple(self.dates):
-            raise ValueError(f"cash_dividends must be None, since {type(self).__name__} has dates of its own")
-        super()._check()
-
-    def _rules(self) -> list[Rule]:
-        amounts = jax.tree.leaves(self.cash_dividends)
-        return [*super()._rules(), *(not_negative("cash_dividends.amounts", values) for values in amounts)]

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._books import trade_warnings
+from jaxqmc._books.price.measures import GRIDS, Axes, Contributions, Key, Scenario
 from jaxqmc._books.price.rows import Priced, PriceKeywords, describe_error
 from jaxqmc._books.price.samples import Sample
 from jaxqmc._books.trade import Trade
@@ -24,52 +24,34 @@ from jaxqmc._pricing.price import price
 from jaxqmc._products.base import Product
 
 
-class Scenario(NamedTuple):
-    spot_shift: float  # as a share of each spot
-    volatility_shift: float  # added to each volatility
-
-
-class Axes(NamedTuple):
-    """The layout of a surface. Trades that share it, and the underlying, share a grid of vegas."""
-
-    times: tuple[float, ...]
-    strikes: tuple[tuple[float | None, ...], ...]  # one row, or one for each time
-    local: bool
-
-
-# What is measured, and of what: ("value",), ("delta", name), ("gamma", name, other), ("quotes", name, axes), ...
-Key: TypeAlias = tuple[str | Axes | Scenario, ...]
-Exposures: TypeAlias = dict[Key, Sample]
-# The key that says that a trade's grids were worked out, even if it has none.
-GRIDS: Key = ("grids",)
-
-
-def with_exposures(priced: Priced, trade: Trade, scenarios: Sequence[Scenario], keywords: PriceKeywords) -> Priced:
-    """The result, with its exposures. One that cannot be computed is left out, with a warning in the trade's row."""
+def with_contributions(priced: Priced, trade: Trade, scenarios: Sequence[Scenario], keywords: PriceKeywords) -> Priced:
+    """The result, with its contributions. One that cannot be computed is left out, with a warning in the row."""
     product, model, estimate, risk = trade.product, trade.model, priced.estimate, priced.greeks
     if product is None or model is None or estimate is None:
         return priced
-    exposures: Exposures = {("value",): Sample.of(estimate)}
+    contributions: Contributions = {("value",): Sample.of(estimate)}
     # The same paths and steps for every run, so that differences between them are on common points.
     fixed: PriceKeywords = {**keywords, "paths": estimate.paths, "tolerance": None}
     with trade_warnings.collect() as messages:
         if risk is not None:
             names = _names(trade, model)
             delta, gamma, vega = map(Sample.of, (risk.delta, risk.gamma, risk.vega))
-            exposures |= {("rho",): Sample.of(risk.rho), ("theta",): Sample.of(risk.theta)}
+            contributions |= {("rho",): Sample.of(risk.rho), ("theta",): Sample.of(risk.theta)}
             for row, name in enumerate(names):
-                exposures |= {("delta", name): delta.entry(row), ("vega", name): vega.entry(row)}
-                exposures |= {("gamma", name, other): gamma.entry(row, column) for column, other in enumerate(names)}
+                contributions |= {("delta", name): delta.entry(row), ("vega", name): vega.entry(row)}
+                contributions |= {
+                    ("gamma", name, other): gamma.entry(row, column) for column, other in enumerate(names)
+                }
             try:
-                exposures |= dict(_grids(product, model, names, fixed)) | {GRIDS: exposures["value",] * 0}
+                contributions |= dict(_grids(product, model, names, fixed)) | {GRIDS: contributions["value",] * 0}
             except Exception as error:
                 warn(f"vega by quote and correlation risk leave this trade out: {describe_error(error)}")
-        exposures |= _ladder(product, model, scenarios, fixed)
+        contributions |= _ladder(product, model, scenarios, fixed)
     if warning := trade_warnings.join(
         [priced.row.get("warning"), *(x for x in messages if x not in priced.row.get("warning", ""))]
     ):
         priced.row["warning"] = warning
-    return Priced(priced.row, exposures=exposures)
+    return Priced(priced.row, contributions=contributions)
 
 
 def _names(trade: Trade, model: Model) -> list[str]:
@@ -122,8 +104,8 @@ def _axes(surface: ImpliedSurface | LocalSurface) -> Axes:
     return Axes(tuple(surface.maturities), rows(surface.strikes), False)
 
 
-def _ladder(product: Product, model: Model, scenarios: Sequence[Scenario], keywords: PriceKeywords) -> Exposures:
-    exposures: Exposures = {}
+def _ladder(product: Product, model: Model, scenarios: Sequence[Scenario], keywords: PriceKeywords) -> Contributions:
+    contributions: Contributions = {}
     base, failures = None, []
     for scenario in scenarios:
         try:
@@ -136,11 +118,11 @@ def _ladder(product: Product, model: Model, scenarios: Sequence[Scenario], keywo
                 f"spot {scenario.spot_shift:+g}, volatility {scenario.volatility_shift:+g}: {describe_error(error)}"
             )
             continue
-        exposures["value", scenario] = value
-        exposures["change", scenario] = value + base * -1 if any(scenario) else base * 0
+        contributions["value", scenario] = value
+        contributions["change", scenario] = value + base * -1 if any(scenario) else base * 0
     if failures:
         warn(f"{len(failures)} of the scenarios leave this trade out, such as {failures[0]}")
-    return exposures
+    return contributions
 
 
 def _shifted(model: Model, scenario: Scenario) -> Model:
