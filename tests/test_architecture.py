@@ -1,5 +1,7 @@
 import ast
+import collections
 import dataclasses
+import graphlib
 import inspect
 import re
 import textwrap
@@ -10,10 +12,10 @@ from oracles import ROOT
 import jaxqmc as jq
 
 # Each layer imports only from itself and from those before it.
-LAYERS = ["_core", "_points", "transforms", "_integration", "_paths", "_models", "_products", "_methods", "_pricing"]
-LAYERS += ["_books", "_plots", "_cli"]
-STRANGERS = {("transforms", "_points"), ("_products", "_models")}
-SOURCES = sorted((ROOT / "jaxqmc").glob("*/*.py"))
+LAYERS = ["_core", "_points", "transforms", "_integration", "_paths", "_market", "_models", "_simulation", "_products"]
+LAYERS += ["_methods", "_exercise", "_pricing", "_books", "_plots", "_cli"]
+STRANGERS = {("transforms", "_points"), ("_products", "_models"), ("_products", "_simulation")}
+SOURCES = sorted((ROOT / "jaxqmc").glob("*/**/*.py"))
 
 
 def imports(path):
@@ -25,14 +27,61 @@ def imports(path):
             yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
+def module_of(path):
+    return path.relative_to(ROOT).with_suffix("").parts
+
+
 def test_the_layers_hold():
-    assert {path.parent.name for path in SOURCES} == set(LAYERS)
+    assert {module_of(path)[1] for path in SOURCES} == set(LAYERS)
     for path in SOURCES:
-        layer = path.parent.name
+        layer = module_of(path)[1]
         for parts in (parts for parts in imports(path) if parts[0] == "jaxqmc"):
             other = parts[1] if parts[1:] else "the whole package"
             assert other in LAYERS[: LAYERS.index(layer) + 1], f"{path} imports {other}"
             assert (layer, other) not in STRANGERS, f"{path} imports {other}"
+
+
+def test_no_imports_go_in_a_circle():
+    modules = set(map(module_of, SOURCES))
+    graph = {
+        module_of(path): {name for parts in imports(path) for name in (tuple(parts), tuple(parts[:-1]))} & modules
+        for path in SOURCES
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (node for path in SOURCES for node in ast.parse(path.read_text()).body)
+    names = collections.Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def subclasses(cls):
+    return [cls, *(each for child in cls.__subclasses__() for each in subclasses(child))]
+
+
+def test_exactly_the_models_and_products_of_the_library_say_that_they_are_built_in():
+    for cls in subclasses(jq.Model) + subclasses(jq.Product):
+        assert cls._built_in == str(cls.__module__).startswith("jaxqmc."), cls
+
+
+def test_a_subclass_keeps_a_capability_until_it_redefines_what_that_is_about():
+    class Steps:
+        def step(self, state, step):
+            return state
+
+    class Plain(jq.Heston):
+        pass
+
+    class MixedIn(Steps, jq.Heston):
+        pass
+
+    class Hidden(jq.Heston, Steps):
+        pass
+
+    for cls, keeps in ((Plain, True), (MixedIn, False), (Hidden, True)):
+        model = cls(100, 0.03, 0.04, 1.5, 0.04, 0.5, -0.7)
+        assert model._is_gaussian == model._is_martingale == (model._step_order is not None) == keeps
 
 
 def test_no_private_name_of_another_package_is_imported():

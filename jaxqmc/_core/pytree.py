@@ -45,11 +45,13 @@ class Node:
     """
 
     _always_static: ClassVar[tuple[str, ...]] = ()
+    _built_in: ClassVar[bool] = False  # whether this very class is one of the library's models or products
     _leaf_fields: ClassVar[tuple[str, ...]]
     _static_fields: ClassVar[tuple[str, ...]]
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, built_in: bool = False) -> None:
         super().__init_subclass__()
+        cls._built_in = built_in
         inherited = getattr(cls, "__dataclass_fields__", {})
         for name in inspect.get_annotations(cls):
             # Otherwise the dataclass would take a base's attribute of this name for the field's default.

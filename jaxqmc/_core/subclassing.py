@@ -1,13 +1,13 @@
-"""What the two public base classes share: the fields and the overrides of a user's subclass."""
+"""What the two public base classes share: the fields of a user's subclass, and the capabilities that it keeps."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
 
 import jax
 import numpy as np
 
 from jaxqmc._core.checks import as_real, in_years, show
-from jaxqmc._core.pytree import Node
+from jaxqmc._core.pytree import Node, Value, derived
 
 Subclass = TypeVar("Subclass", bound=Node)
 # The members of the two contracts that hold times, and so may be given as dates.
@@ -48,11 +48,19 @@ def with_fields(node: Subclass, method: str, fields: object) -> Subclass:
     return node._replace(**fields)
 
 
-def overrides(node: Node, shortcut: str, members: Iterable[str]) -> bool:
-    """Whether a subclass redefines one of `members` below the class that defines `shortcut`, which is then invalid."""
-    for cls in type(node).__mro__:
-        if shortcut in vars(cls):
-            break
-        if not vars(cls).keys().isdisjoint(members):
-            return True
-    return False
+def declared(about: Iterable[str], otherwise: bool | None) -> Callable[[Callable[..., Value]], derived[Value]]:
+    """A property that states what the built-in code of some members can do.
+
+    A user's class that brings its own code for any member that it is `about` has the value `otherwise`.
+    """
+
+    def is_built_in(cls: type, member: str) -> bool:
+        owner = next((base for base in cls.__mro__ if member in vars(base)), None)
+        return owner is None or vars(owner).get("_built_in", False)
+
+    def declare(compute: Callable[..., Value]) -> derived[Value]:
+        return derived(
+            lambda node: compute(node) if all(is_built_in(type(node), member) for member in about) else otherwise
+        )
+
+    return declare

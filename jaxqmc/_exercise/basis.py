@@ -5,6 +5,7 @@ plus a coarser spline times powers of the other variables. All are of size 1, an
 that the fit saw, so the regression is well conditioned in float32 and tame in the tails.
 """
 
+import sys
 from typing import NamedTuple, Self
 
 import jax
@@ -15,6 +16,9 @@ from jax import Array
 from jaxqmc._core.numerics import contract, safe_divide, safe_sqrt
 from jaxqmc._products.rights.pricer import ExerciseState
 from jaxqmc._products.rights.trackers import Tracker
+
+# A policy that an earlier release pickled looks for its classes under this name.
+sys.modules["jaxqmc._methods.exercise_basis"] = sys.modules[__name__]
 
 _SPLINES_ALONE, _SPLINES, _COARSE_SPLINES = 24, 16, 5
 _RANKS = 5  # how many of the leading assets are told apart

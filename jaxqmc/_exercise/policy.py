@@ -1,5 +1,6 @@
 """A frozen exercise policy, and the value of following it."""
 
+import sys
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,9 @@ from jaxqmc._exercise.shocks import Shocks, Timeline, increments
 from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc._products.rights.pricer import ExerciseState, Payments, Policy, RightPricer
+
+# A policy that an earlier release pickled looks for its classes under this name.
+sys.modules["jaxqmc._methods.policy"] = sys.modules[__name__]
 
 
 class Regression(NamedTuple):

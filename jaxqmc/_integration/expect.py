@@ -18,7 +18,7 @@ from jaxqmc._core.progress import Progress
 from jaxqmc._core.types import Key, Real, RealLike
 from jaxqmc._integration.estimate import Estimate, Terms, mean_of, shared_error, student_factor, summarise
 from jaxqmc._integration.integrand import Integrand, UserIntegrand, as_integrand, with_transform
-from jaxqmc._integration.jumps.audit import LINES, Sample, audited
+from jaxqmc._integration.jumps.audit import LINES, Specimen, audited
 from jaxqmc._integration.layout import on_mesh_of
 from jaxqmc._integration.levels import Levels
 from jaxqmc._integration.sampling import MAX_PATHS, PATHS, REPLICATES, SOBOL, Sampling
@@ -76,10 +76,10 @@ def expect(
     return estimate
 
 
-def _sample(integrand: UserIntegrand) -> Sample:
+def _sample(integrand: UserIntegrand) -> Specimen:
     widths = np.geomspace(0.4, 2.5, 2 * LINES)[:, None]
     normals = widths * np.random.default_rng(0).standard_normal((2 * LINES, integrand.dimension))
-    return Sample(integrand.function, (), normals.astype(float_type()))
+    return Specimen(integrand.function, (), normals.astype(float_type()))
 
 
 class Stage(NamedTuple):

@@ -9,15 +9,18 @@ from jax import Array
 
 from jaxqmc._core.checks import Rule, as_array, as_count, enforce, positive
 from jaxqmc._core.pytree import Node, derived, nodes_in
-from jaxqmc._core.subclassing import convert_fields
+from jaxqmc._core.subclassing import convert_fields, declared
 from jaxqmc._core.types import PyTree, RealLike, Times
 from jaxqmc._market.curve import Curve, Term, as_term, shift_term, term_knots
 from jaxqmc._market.dated import with_leaf_times
 from jaxqmc._market.plausibility import warn_of_units
 from jaxqmc._paths.path import State, Step
 
+# The members that say how the paths move.
+DYNAMICS = ("start", "step", "on_date")
 
-class Model(Node):
+
+class Model(Node, built_in=True):
     """Base of all models. A subclass is a frozen dataclass and a pytree, whose fields can be differentiated.
 
     It declares the fields `spot` and `rate`, perhaps `dividend`, and its own parameters, and it defines `step`.
@@ -45,6 +48,9 @@ class Model(Node):
     """
 
     _always_static: ClassVar[tuple[str, ...]] = ("normals_per_step", "steps_per_year", "dates")
+    # What a built-in class states of its own dynamics. `_step_order` and `_is_martingale` say whether it still holds.
+    _scheme_order: ClassVar[float | None] = None
+    _deterministic_rates: ClassVar[bool] = False
 
     if TYPE_CHECKING:  # Each subclass declares these two, in its own order.
 
@@ -148,6 +154,16 @@ class Model(Node):
     @property
     def _has_dates(self) -> bool:
         return len(self.dates) > 0
+
+    @declared(about=DYNAMICS, otherwise=None)
+    def _step_order(self) -> float | None:
+        """The power of the step's length that the bias goes as, if that is known."""
+        return self._scheme_order
+
+    @declared(about=DYNAMICS, otherwise=False)
+    def _is_martingale(self) -> bool:
+        """Whether each spot over its forward is one, with rates that are known today."""
+        return self._deterministic_rates and not self._has_dates
 
     def _with_leaf_times(self) -> Self:
         """The model as compiled programs take it, so that they serve tomorrow too. See `Dated`."""

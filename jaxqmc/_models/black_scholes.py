@@ -15,7 +15,7 @@ from jaxqmc._market.plausibility import warn_if_percentage
 from jaxqmc._models.gaussian import GaussianModel, Increments, Moments, as_complex
 
 
-class BlackScholes(GaussianModel):
+class BlackScholes(GaussianModel, built_in=True):
     """Geometric Brownian motions: ``dS / S = (rate - dividend) dt + volatility dW``.
 
     For several assets, `spot`, `volatility` and `dividend` are vectors, and plain numbers stand for all assets.
@@ -38,6 +38,7 @@ class BlackScholes(GaussianModel):
     correlation: RealLike | None = None
     cash_dividends: CashDividends = None
 
+    _deterministic_rates: ClassVar[bool] = True
     _lognormal: ClassVar[bool] = True
 
     def __post_init__(self) -> None:

@@ -14,7 +14,7 @@ from jaxqmc._models.base import Model
 from jaxqmc._paths.path import State
 
 
-class DividendModel(Model):
+class DividendModel(Model, built_in=True):
     """A model that may declare the field `cash_dividends`, which it converts by `as_dividends`."""
 
     @derived

@@ -19,9 +19,10 @@ from jaxqmc._core.derivatives import KINK, SMOOTH
 from jaxqmc._core.numerics import contract
 from jaxqmc._core.pytree import Node, derived
 from jaxqmc._core.running import running_sum
-from jaxqmc._core.subclassing import convert_fields, overrides
+from jaxqmc._core.subclassing import convert_fields, declared
 from jaxqmc._core.types import PyTree
 from jaxqmc._market.curve import as_term
+from jaxqmc._models.base import DYNAMICS
 from jaxqmc._models.dividend_model import DividendModel
 from jaxqmc._models.simulation import Simulation, rates
 from jaxqmc._paths.block import Paths
@@ -79,9 +80,11 @@ def as_complex(x: Array) -> Array:
     return x.astype(np.result_type(x.dtype, np.complex64))
 
 
-class GaussianModel(DividendModel):
+class GaussianModel(DividendModel, built_in=True):
     """A model with this capability, unless it pays cash dividends. Independent increments define its `step` too."""
 
+    # The schemes have order 2, but about this far from the Feller condition.
+    _scheme_order: ClassVar[float | None] = 1.5
     _jumps: ClassVar[bool] = False
     _lognormal: ClassVar[bool] = False  # whether it needs no conditioning normals
     _has_cumulant: ClassVar[bool] = False
@@ -95,11 +98,13 @@ class GaussianModel(DividendModel):
         """Whether its arguments take the capability away."""
         return self._has_dates
 
-    @property
+    @declared(about=(*DYNAMICS, "dates"), otherwise=False)
+    def _is_gaussian(self) -> bool:
+        return not self._stepped
+
+    @declared(about=("step", "on_date"), otherwise=None)
     def _step_smoothness(self) -> int | None:
         """How smooth `step` and `on_date` are, whose comparisons only choose between formulas. None if unknown."""
-        if overrides(self, "_increments", ("step", "on_date")):
-            return None
         return KINK if self._has_dates else SMOOTH
 
     def _accept(self, *parameters: str) -> None:
@@ -109,7 +114,7 @@ class GaussianModel(DividendModel):
         self._check()
 
     def _check(self) -> None:
-        if not type(self).__module__.startswith("jaxqmc."):
+        if not self._built_in:
             convert_fields(self)
         super()._check()
 

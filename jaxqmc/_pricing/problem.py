@@ -37,7 +37,7 @@ from jaxqmc._products.pricer import PathPricer
 from jaxqmc._simulation.coarsening import CoarseLevel
 from jaxqmc._simulation.filling import FilledLevel
 from jaxqmc._simulation.scheme import Scheme
-from jaxqmc._simulation.time_steps import TimeSteps, is_built_in
+from jaxqmc._simulation.time_steps import TimeSteps
 from jaxqmc.transforms import Transform
 
 # A tolerance multiplies the time steps by at most this.
@@ -71,7 +71,7 @@ class Stepping(NamedTuple):
         # Merged normals do not keep a step's jumps in their places, so extrapolation would multiply their noise.
         if extrapolates and scheme.stepping and not steps.continuous:
             extrapolates = jax.eval_shape(Scheme.simulation, scheme).smoothness > JUMP
-        return cls(own, levels, steps.order, extrapolates, is_built_in(scheme.model))
+        return cls(own, levels, steps.order, extrapolates, model._step_order is not None)
 
 
 class Problem(NamedTuple):

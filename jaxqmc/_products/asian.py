@@ -17,7 +17,7 @@ from jaxqmc._products.quantities import Arithmetic, Geometric, Quantity
 _WEIGHTS = "zero or positive, and not all zero"
 
 
-class Asian(BuiltIn):
+class Asian(BuiltIn, built_in=True):
     """A call or a put on the average A of the basket. The call pays ``max(A - strike, 0)``.
 
     >>> seasoned = Asian(strike=100.0, times=[0.25, 0.5], past_fixings=[98.0, 103.0])

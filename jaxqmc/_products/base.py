@@ -12,7 +12,7 @@ from jax import Array
 from jaxqmc._core.checks import Rule, as_choice, as_time, as_times, enforce
 from jaxqmc._core.numerics import safe_log
 from jaxqmc._core.pytree import Node, derived, static
-from jaxqmc._core.subclassing import convert_fields
+from jaxqmc._core.subclassing import convert_fields, declared
 from jaxqmc._core.types import PyTree, Real, RealLike, Times
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.grid import Grid, latest
@@ -48,7 +48,7 @@ class Level(Node):
     first: Real | None = None  # the first time at which it is watched, by default the grid's first after today
 
 
-class Product(Node):
+class Product(Node, built_in=True):
     """Base of all products. A subclass is a frozen dataclass and a pytree, whose fields can be differentiated.
 
     It declares the field `times` and its own terms, and it defines `cash_flows`. Every other member has a default.
@@ -214,14 +214,18 @@ class Product(Node):
         return [Level()]
 
 
-class BuiltIn(Product):
+class BuiltIn(Product, built_in=True):
     """A product whose cash flows are written for whole blocks of paths, in its pricer."""
+
+    @declared(about=("cash_flows", "fixings", "payments"), otherwise=False)
+    def _has_pricer(self) -> bool:
+        return True
 
     def _pricer(self, context: Context) -> PathPricer:
         raise NotImplementedError
 
     def _check(self) -> None:
-        if not type(self).__module__.startswith("jaxqmc."):
+        if not self._built_in:
             convert_fields(self)
         enforce(self._rules())
 
@@ -241,7 +245,7 @@ class BuiltIn(Product):
         return by_node[grid.nodes(payments)].reshape(() if self.payments is None else -1)
 
 
-class Terminal(BuiltIn):
+class Terminal(BuiltIn, built_in=True):
     """A product that looks at the spot at maturity alone."""
 
     @property

@@ -15,7 +15,7 @@ from jaxqmc._products.base import Context, Terminal
 from jaxqmc._products.pricer import LinePricer, PathPricer, Weight
 
 
-class Cash(Terminal):
+class Cash(Terminal, built_in=True):
     """A fixed payment. Inside a `Barrier` it makes a one-touch or a no-touch option.
 
     >>> bond = Cash(amount=1.0, maturity=1.0)

@@ -13,7 +13,7 @@ from jaxqmc._core.derivatives import constant
 from jaxqmc._core.functions import Function, as_float
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import static
-from jaxqmc._core.subclassing import overrides, with_fields
+from jaxqmc._core.subclassing import with_fields
 from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._paths.grid import latest
@@ -33,7 +33,7 @@ def is_fitted(product: Product) -> bool:
 
 def is_custom(product: Product) -> bool:
     """Whether the cash flows are the user's own, as are those of a built-in product's subclass that changes them."""
-    return not isinstance(product, BuiltIn) or overrides(product, "_pricer", ("cash_flows", "fixings", "payments"))
+    return not (isinstance(product, BuiltIn) and product._has_pricer)
 
 
 def pricer_of(product: Product, context: Context) -> PathPricer:

@@ -10,7 +10,7 @@ from jaxqmc._products.pricer import PathPricer
 from jaxqmc._products.quantities import FinalValue
 
 
-class Digital(EuropeanStyle):
+class Digital(EuropeanStyle, built_in=True):
     """Pays `cash` if the basket ends at or above the strike (a call), or below it (a put).
 
     >>> option = Digital(strike=100.0, maturity=1.0, kind="put", cash=10.0)

@@ -10,7 +10,7 @@ from jaxqmc._products.pricer import PathPricer
 from jaxqmc._products.quantities import FinalValue
 
 
-class EuropeanStyle(Terminal):
+class EuropeanStyle(Terminal, built_in=True):
     """A call or a put that is exercised at maturity."""
 
     strike: Real
@@ -23,7 +23,7 @@ class EuropeanStyle(Terminal):
         self._check()
 
 
-class European(EuropeanStyle):
+class European(EuropeanStyle, built_in=True):
     """Pays ``max(B - strike, 0)`` for a call, or ``max(strike - B, 0)`` for a put, where B is the basket.
 
     >>> spread = European(strike=4.0, maturity=1.0, weights=[1, -1])

@@ -18,7 +18,7 @@ from jaxqmc._products.pricer import Extremum, PathPricer, Regressor
 from jaxqmc._products.quantities import FinalValue
 
 
-class Lookback(BuiltIn):
+class Lookback(BuiltIn, built_in=True):
     """A call on the maximum of the basket, or a put on its minimum, paid at the last of `times`.
 
     >>> option = Lookback(strike=None, times=[0.5], running_extremum=95.0, continuous=True)

@@ -16,7 +16,7 @@ from jaxqmc._paths.path import Path
 from jaxqmc._products.base import Product
 
 
-class Payoff(Product):
+class Payoff(Product, built_in=True):
     """Pays ``function(spots)``.
 
     >>> import jax.numpy as jnp

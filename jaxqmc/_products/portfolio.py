@@ -21,7 +21,7 @@ from jaxqmc._products.members import LikeMembers, members_of
 from jaxqmc._products.pricer import LinePricer, PathPricer, Weight, is_exact, line_smoothness, on_line
 
 
-class Portfolio(BuiltIn):
+class Portfolio(BuiltIn, built_in=True):
     """The sum of several products, priced on shared paths, with one error bar and one gradient.
 
     >>> from jaxqmc import European

@@ -18,7 +18,7 @@ from jaxqmc._products.european import EuropeanStyle
 from jaxqmc._products.pricer import LinePricer, PathPricer
 
 
-class Rainbow(EuropeanStyle):
+class Rainbow(EuropeanStyle, built_in=True):
     """A call or a put on the highest or the lowest spot at maturity.
 
     >>> best_of = Rainbow(strike=100.0, maturity=0.5, on="max")

@@ -15,7 +15,7 @@ from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.functions import Function, as_float
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import static
-from jaxqmc._core.subclassing import overrides, with_fields
+from jaxqmc._core.subclassing import with_fields
 from jaxqmc._core.types import PyTree, Real
 from jaxqmc._market.curve import Curve
 from jaxqmc._market.dated import with_leaf_times
@@ -26,11 +26,7 @@ from jaxqmc._paths.path import State, Step
 
 def as_tabulated(model: Model) -> TabulatedModel | None:
     """The model, if it has tables. A subclass's own `start` or `step` does not take them."""
-    return model if isinstance(model, TabulatedModel) and not overrides(model, "_advance", ["start", "step"]) else None
-
-
-def _is_own(model: Model) -> bool:
-    return type(model).__module__.startswith("jaxqmc.")
+    return model if isinstance(model, TabulatedModel) and model._has_tables else None
 
 
 def _rates(model: Model) -> dict[str, PyTree]:
@@ -55,13 +51,13 @@ def traced(model: Model) -> Model:
 
     A user's class keeps its times, which its code may read, but for those of the `_rates`.
     """
-    model = model._with_leaf_times() if _is_own(model) else model._replace(**with_leaf_times(_rates(model)))
+    model = model._with_leaf_times() if model._built_in else model._replace(**with_leaf_times(_rates(model)))
     return model._traced() if isinstance(model, TabulatedModel) else model
 
 
 def shifted(model: Model, given: Model, shift: Array) -> Model:
     """The `traced` form of the `given` model, with its volatilities raised as vega asks."""
-    if _is_own(model):
+    if model._built_in:
         return _own_shifted(model, shift)
     model = _shifted(_as_given(model, given), shift)
     return model._replace(**with_leaf_times(_rates(model)))
@@ -106,7 +102,7 @@ class Dynamics(NamedTuple):
         """For the `traced` form of the `given` model."""
         leaves, structure = jax.tree.flatten(model)
         # The user's code may read globals that have changed. The library's does not.
-        if _is_own(model):
+        if model._built_in:
             return _built_in(structure, tuple((np.shape(x), jnp.result_type(x)) for x in leaves), float_type())
         return cls.trace(model, getattr(model, "_step_smoothness", None), lambda model: _as_given(model, given))
 

@@ -8,9 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.compiling import set_up_jit
-from jaxqmc._core.derivatives import JUMP
 from jaxqmc._core.numerics import float_type
-from jaxqmc._core.subclassing import overrides
 from jaxqmc._core.types import AnyArray, PyTree, Real
 from jaxqmc._models.base import Model
 from jaxqmc._models.gaussian import GaussianModel, GaussianSimulation
@@ -22,14 +20,10 @@ from jaxqmc._simulation.filling import FilledLevel, FilledSimulation
 from jaxqmc._simulation.stepping import NO_LENGTH, SteppingLayout, SteppingSimulation
 from jaxqmc._simulation.time_steps import TimeSteps
 
-_DYNAMICS = ("start", "step", "on_date", "dates")
-
 
 def as_gaussian(model: Model) -> GaussianModel | None:
     """The model, if it has the capability. Cash dividends take it away, as does a subclass's own dynamics."""
-    if not isinstance(model, GaussianModel) or model._stepped or overrides(model, "_increments", _DYNAMICS):
-        return None
-    return model
+    return model if isinstance(model, GaussianModel) and model._is_gaussian else None
 
 
 def is_lognormal(model: Model) -> bool:
@@ -39,11 +33,8 @@ def is_lognormal(model: Model) -> bool:
 
 
 def is_local(model: Model) -> bool:
-    """Whether each spot is a diffusion of its own with no other state, whose steps say how it moves and never jump."""
-    tabulated = as_tabulated(model)
-    return (
-        tabulated is not None and tabulated._table_smoothness > JUMP and not overrides(model, "_advance", ["on_date"])
-    )
+    """Whether the model is a local volatility whose dates can be filled in."""
+    return (tabulated := as_tabulated(model)) is not None and tabulated._is_local
 
 
 class Scheme(NamedTuple):

@@ -15,8 +15,6 @@ from jaxqmc._simulation.spans import Spans
 
 # The most steps that merge into one.
 GROUP = 4
-# The library's schemes have order 2, but about this on a rough surface or far from the Feller condition.
-_BUILT_IN_ORDER = 1.5
 # What stands for `steps_per_year` where the model is exact but a basket's bridge is not.
 _BASKET_STEPS_PER_YEAR = 16
 # A filled step spans one of these numbers of nodes, and costs about as much as this many more.
@@ -25,12 +23,6 @@ _WIDTHS, _STEP_COST = (2, 4, 8), 4
 _FEWEST_NODES, _SLACK = 1.3, 1.25
 # Steps of length 0 round some counts up to a multiple of this, so that tomorrow's grid has the same shape.
 _ROUNDING = 8
-
-
-def is_built_in(model: Model) -> bool:
-    """Whether the dynamics are the library's own, and not those of a user's subclass."""
-    modules = (getattr(type(model), name).__module__ for name in ("start", "step", "on_date"))
-    return all(str(module).startswith("jaxqmc.") for module in modules)  # Code from `exec` has no module.
 
 
 class TimeSteps(NamedTuple):
@@ -56,7 +48,7 @@ class TimeSteps(NamedTuple):
         times, per_year = self.grid.times, model.steps_per_year
         if per_year is None or not times[-1]:
             return self
-        order = _BUILT_IN_ORDER if is_built_in(model) else 1
+        order = model._step_order or 1
         needed, fours = sub_step_counts(times, per_year), GROUP * sub_step_counts(times, math.ceil(per_year / GROUP))
         # Four sub-steps between all dates of a daily product would cost too much. A first-order scheme gains more.
         affordable = whole or fours.sum() <= max((3 if order == 1 else 1.5) * needed.sum(), 2 * per_year)
@@ -111,7 +103,7 @@ class TimeSteps(NamedTuple):
         ends, events = np.pad(ends, (0, spare), mode="edge"), np.pad(events, (0, spare), constant_values=-1)
         spanned = nodes[np.minimum(ends[:-1, None] + np.arange(1, width + 1), ends[1:, None])]
         grid = Grid(np.append(0.0, spanned), last * width)
-        return cls(grid, np.ones(len(events), int), _BUILT_IN_ORDER, events=events)
+        return cls(grid, np.ones(len(events), int), model._step_order or 1, events=events)
 
     def watched(self, model: Model, given: Times, refinement: int, basket: bool) -> Self:
         """For continuous monitoring: with a node after each sub-step, and no fewer nodes than `given` dates."""

@@ -86,6 +86,17 @@ def test_a_policy_that_release_184fa8b_pickled_still_prices():
 
 
 @pytest.mark.slow
+def test_a_pickle_with_the_module_names_of_release_184fa8b_loads_before_any_import(tmp_path):
+    data = pickle.dumps(jq.exercise_policy(PUT, MODEL), protocol=2)
+    for new, old in ((b"_exercise.policy", b"_methods.policy"), (b"_exercise.basis", b"_methods.exercise_basis")):
+        assert new in data
+        data = data.replace(new, old)
+    (tmp_path / "policy").write_bytes(data)
+    code = "import pickle, sys; print(len(pickle.load(open(sys.argv[1], 'rb')).times))"
+    assert int(run_python(code, tmp_path / "policy")) == len(TIMES)
+
+
+@pytest.mark.slow
 def test_a_kept_policy():
     policy = pickle.loads(pickle.dumps(jq.exercise_policy(PUT, MODEL)))
     kept = jq.Bermudan(PUT.underlying, TIMES, policy=policy)

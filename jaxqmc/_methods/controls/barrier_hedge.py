@@ -29,7 +29,6 @@ from jaxqmc._products.barrier.continuous import ContinuousBarrierPricer
 from jaxqmc._products.option import OptionPricer
 from jaxqmc._products.pricer import PathPricer, Weight
 from jaxqmc._simulation.scheme import Scheme
-from jaxqmc._simulation.time_steps import is_built_in
 
 _PILOT_PATHS = 2048
 # A path all but touches the barrier if it comes within this many standard deviations of the final log-spot.
@@ -85,9 +84,7 @@ def hedged(pricer: PathPricer, scheme: Scheme, key: AnyArray) -> PathPricer:
         return pricer
     option, model = pricer.underlying, scheme.model
     plain = isinstance(option, OptionPricer) and option.preintegrates and option.smoothness == KINK
-    # The library's models are known to be martingales, but for their cash dividends.
-    martingale = is_built_in(model) and not model._has_dates
-    if not (plain and martingale and np.all(pricer.watched)):
+    if not (plain and model._is_martingale and np.all(pricer.watched)):
         return pricer
     holding, forwards = _fit(*constant((pricer, scheme)), key)
     return HedgedBarrier(**vars(pricer), holding=holding, forwards=forwards)

@@ -16,7 +16,7 @@ from jaxqmc._paths.path import State, Step
 from jaxqmc._paths.sub_steps import SubSteps
 
 
-class Heston(StochasticVariance):
+class Heston(StochasticVariance, built_in=True):
     """A spot whose variance v starts at `v0` and reverts to `theta`.
 
         dS / S = (rate - dividend) dt + sqrt(v) dW,    dv = kappa (theta - v) dt + xi sqrt(v) dB,

@@ -21,9 +21,10 @@ from jaxqmc._paths.sub_steps import SubSteps, sub_step_counts
 VARIANCE_PARAMETERS = VarianceParameters._fields
 
 
-class StochasticVariance(GaussianModel):
+class StochasticVariance(GaussianModel, built_in=True):
     """A model that declares the fields `VARIANCE_PARAMETERS` and `steps_per_year`."""
 
+    _deterministic_rates: ClassVar[bool] = True
     _has_cumulant: ClassVar[bool] = True
 
     if TYPE_CHECKING:

@@ -15,7 +15,7 @@ from jaxqmc._paths.path import State, Step
 from jaxqmc._paths.sub_steps import SubSteps
 
 
-class Bates(JumpDiffusion, StochasticVariance):
+class Bates(JumpDiffusion, StochasticVariance, built_in=True):
     """`Heston` for one asset, with the jumps of `Merton` (Bates, 1996).
 
     Vega is the derivative in ``sqrt(v0)``. Continuous monitoring is refused.

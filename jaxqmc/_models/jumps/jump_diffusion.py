@@ -28,9 +28,10 @@ from jaxqmc._paths.path import State, Step
 JUMP_PARAMETERS = ("intensity", "jump_mean", "jump_volatility")
 
 
-class JumpDiffusion(GaussianModel):
+class JumpDiffusion(GaussianModel, built_in=True):
     """A model that declares the fields `JUMP_PARAMETERS`. The last two normals of a step are for its jumps."""
 
+    _deterministic_rates: ClassVar[bool] = True
     _jumps: ClassVar[bool] = True
     _has_cumulant: ClassVar[bool] = True
 

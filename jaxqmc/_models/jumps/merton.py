@@ -16,7 +16,7 @@ from jaxqmc._models.jumps.jump_diffusion import JUMP_PARAMETERS, JumpDiffusion
 from jaxqmc._paths.path import State, Step
 
 
-class Merton(JumpDiffusion):
+class Merton(JumpDiffusion, built_in=True):
     """Black-Scholes for one asset, with lognormal jumps at Poisson times (Merton, 1976).
 
     The drift makes up for the jumps, so the forward is that of Black-Scholes. Vega is the derivative in `volatility`.

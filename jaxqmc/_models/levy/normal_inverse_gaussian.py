@@ -14,7 +14,7 @@ from jaxqmc._models.levy.clocks import inverse_gaussian_table
 from jaxqmc._models.levy.subordinated import subordinated_increments
 
 
-class NormalInverseGaussian(GaussianModel):
+class NormalInverseGaussian(GaussianModel, built_in=True):
     """A Levy model with tail steepness `alpha`, asymmetry `beta` and scale `delta` a year.
 
     With ``gamma = sqrt(alpha**2 - beta**2)`` and an inverse Gaussian clock G of mean ``delta t / gamma`` and
@@ -44,6 +44,7 @@ class NormalInverseGaussian(GaussianModel):
     delta: Real
     dividend: Term = 0.0
 
+    _deterministic_rates: ClassVar[bool] = True
     _jumps: ClassVar[bool] = True
     normals_per_step: ClassVar[int] = 2
 

@@ -14,7 +14,7 @@ from jaxqmc._models.levy.clocks import gamma_table
 from jaxqmc._models.levy.subordinated import subordinated_increments
 
 
-class VarianceGamma(GaussianModel):
+class VarianceGamma(GaussianModel, built_in=True):
     """Brownian motion with drift `theta` and volatility `sigma`, on a gamma clock of variance `nu` a year.
 
     With a clock G of mean t and variance ``nu t``,
@@ -42,6 +42,7 @@ class VarianceGamma(GaussianModel):
     theta: Real
     dividend: Term = 0.0
 
+    _deterministic_rates: ClassVar[bool] = True
     _jumps: ClassVar[bool] = True
     normals_per_step: ClassVar[int] = 2
 

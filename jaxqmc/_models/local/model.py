@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Self, TypeAlias
+from typing import ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ from jaxqmc._core.checks import (
 from jaxqmc._core.compiling import is_staged, set_up_jit
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import static
-from jaxqmc._core.subclassing import overrides
+from jaxqmc._core.subclassing import declared
 from jaxqmc._core.types import PyTree, Real, RealLike
 from jaxqmc._market.correlation import correlation_rules
 from jaxqmc._market.curve import Curve, Term, as_term, term_shape
@@ -42,7 +42,7 @@ from jaxqmc._paths.path import State, Step
 SurfaceLike: TypeAlias = ImpliedSurface | LocalSurface | VolatilityFunction
 
 
-class LocalVolatility(DividendModel, TabulatedModel):
+class LocalVolatility(DividendModel, TabulatedModel, built_in=True):
     """``dS / S = (rate - dividend) dt + volatility(t, S) dW``, for one asset or several (Dupire, 1994).
 
     Under an `ImpliedSurface` the quotes reprice, and every Greek but vega holds them fixed by strike. Under the
@@ -68,6 +68,9 @@ class LocalVolatility(DividendModel, TabulatedModel):
     correlation: RealLike | None = None
     cash_dividends: CashDividends = None
     steps_per_year: int = static(default=32)
+
+    _scheme_order: ClassVar[float | None] = 1.5  # It is 2 on a smooth surface, and about this on a rough one.
+    _deterministic_rates: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         given = self.surface
@@ -208,9 +211,9 @@ class LocalVolatility(DividendModel, TabulatedModel):
         surfaces = tuple(surfaces)
         return self._replace(surface=surfaces if self._shape else surfaces[0])
 
-    @property
+    @declared(about=("step", "on_date"), otherwise=None)
     def _step_smoothness(self) -> int | None:
-        return None if overrides(self, "_advance", ("step", "on_date")) else self._table_smoothness
+        return self._table_smoothness
 
     @property
     def _table_smoothness(self) -> int:

@@ -6,15 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqmc._core.derivatives import JUMP
 from jaxqmc._core.numerics import contract
+from jaxqmc._core.subclassing import declared
 from jaxqmc._core.types import PyTree, Real, RealLike
 from jaxqmc._market.correlation import correlation_factor
-from jaxqmc._models.base import Model
+from jaxqmc._models.base import DYNAMICS, Model
 from jaxqmc._models.local.scheme import Move
 from jaxqmc._paths.path import State, Step
 
 
-class TabulatedModel(Model):
+class TabulatedModel(Model, built_in=True):
     """A built-in model whose state is its spots, and which does part of each step's work once for all paths.
 
     It declares the field `correlation`. The loop calls `_tables` and `_advance`, and not `step`.
@@ -24,6 +26,15 @@ class TabulatedModel(Model):
 
         @property
         def correlation(self) -> RealLike | None: ...
+
+    @declared(about=("start", "step"), otherwise=False)
+    def _has_tables(self) -> bool:
+        return True
+
+    @declared(about=DYNAMICS, otherwise=False)
+    def _is_local(self) -> bool:
+        """Whether each spot is a diffusion with no other state, whose steps say how it moves and never jump."""
+        return self._table_smoothness > JUMP
 
     def _tables(self, starts: Array, lengths: Array, now: Array) -> PyTree:
         """What each of the steps with these starts and lengths needs, along the first axis."""

@@ -15,7 +15,7 @@ from jaxqmc._products.pricer import PathPricer
 _PER_DATE = ("autocall", "coupon", "coupon_barrier")
 
 
-class Autocallable(BuiltIn):
+class Autocallable(BuiltIn, built_in=True):
     """A note on the worst performance W, the least of each spot over its `initial` level.
 
     Its levels are fractions of `initial`, and its payments are fractions of `notional`. If it is never called it
@@ -140,7 +140,7 @@ class Autocallable(BuiltIn):
         )
 
 
-class Outcome(BuiltIn):
+class Outcome(BuiltIn, built_in=True):
     """Is worth the probability of one of a note's ends, which is `chosen` by a 1: each call, and then the knock-in."""
 
     note: Autocallable

@@ -30,7 +30,7 @@ from jaxqmc._products.portfolio import Portfolio
 from jaxqmc._products.pricer import PathPricer
 
 
-class Barrier(BuiltIn):
+class Barrier(BuiltIn, built_in=True):
     """A product that starts or ends when its basket touches a level.
 
     A knock-out keeps the cash flows that are paid strictly before the hit, and a knock-in gets the others.

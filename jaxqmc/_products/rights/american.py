@@ -35,7 +35,7 @@ _SMOOTH_ERROR_RATIO, _RIDGE_ERROR_RATIO = 0.1, 1.5
 _JUST_BEFORE = 1 - 2e-5
 
 
-class American(Right):
+class American(Right, built_in=True):
     """The holder may stop at any time, from `start` on, for what the underlying would pay if it expired then.
 
     The price is extrapolated from two schedules, one twice as fine as the other (Geske and Johnson, 1984). Both hold

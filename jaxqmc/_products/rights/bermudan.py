@@ -16,7 +16,7 @@ from jaxqmc._products.rights.right import BasisFunction, Right
 from jaxqmc._products.rights.trackers import defines, is_tracked_by_user
 
 
-class Bermudan(Right):
+class Bermudan(Right, built_in=True):
     """The holder may stop at any of `times`, and is paid at once what the underlying would pay if it expired then.
 
     An `Asian` averages its fixings up to that date, with their weights scaled to sum to 1.

@@ -14,7 +14,7 @@ from jaxqmc._products.rights.pricer import Policy, RightPricer
 from jaxqmc._products.rights.right import BasisFunction, Right, decision_nodes
 
 
-class Cancellable(Right):
+class Cancellable(Right, built_in=True):
     """At each of `times`, after that date's cash flow, one side may end the rest for an amount in cash.
 
     A flow whose fixings have all passed is still paid. One that reads no fixing, such as a bond's principal, is not.

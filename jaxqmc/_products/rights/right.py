@@ -20,7 +20,7 @@ from jaxqmc._products.rights.trackers import tracker_of
 BasisFunction = Callable[[Array], Array]
 
 
-class Right(BuiltIn):
+class Right(BuiltIn, built_in=True):
     """One side may stop the `underlying` at some dates. Pricing fits a policy for that."""
 
     underlying: Product

@@ -277,7 +277,7 @@ class _Portfolio(Tracker):
         return self.members[self.leader].ranked
 
 
-class _Report(Product):
+class _Report(Product, built_in=True):
     """One column of what a user's product reports, as cash flows at its fixings. So it cannot read the future."""
 
     product: Product
