@@ -1,7 +1,7 @@
 """What the two public base classes share: the fields of a user's subclass, and the capabilities that it keeps."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
@@ -59,8 +59,10 @@ def declared(about: Iterable[str], otherwise: bool | None) -> Callable[[Callable
         return owner is None or vars(owner).get("_built_in", False)
 
     def declare(compute: Callable[..., Value]) -> derived[Value]:
-        return derived(
-            lambda node: compute(node) if all(is_built_in(type(node), member) for member in about) else otherwise
-        )
+        def value(node: Node) -> Value:
+            holds = all(is_built_in(type(node), member) for member in about)
+            return compute(node) if holds else cast(Value, otherwise)
+
+        return derived(value)
 
     return declare
