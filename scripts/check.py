@@ -76,13 +76,16 @@ def matrix(commands: Path, scratch: Path) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--full", action="store_true", help="add the slow tests and the installs beside other versions")
+    parser.add_argument("--full", action="store_true", help="add the manual, slow tests and other versions")
     parser.add_argument("--no-matrix", action="store_true", help="with --full, skip those installs")
     arguments = parser.parse_args()
     commands = environment(ROOT / ".venv", "-e", ".[test,lint]")
     run(commands / "ruff", "check", ".")
     run(commands / "ruff", "format", "--check", "--exclude", "*.md", ".")
     run(commands / "mypy")
+    if arguments.full:
+        install(commands, "-e", ".[docs]")
+        run(commands / "mkdocs", "build", "--strict", "--config-file", ".mkdocs.yml")
     workers = min(os.cpu_count() or 1, 4)
     run(commands / "python", "-m", "pytest", "-q", "-ra", "-n", workers, *(["--slow"] if arguments.full else []))
     if not arguments.full:

@@ -1,0 +1,52 @@
+site_name: jaxqmc
+site_dir: build/site
+theme:
+  name: material
+  features: [navigation.sections, content.code.copy]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: {warnings: false}  # One entry of Args may describe several arguments.
+            filters: ["!^_"]
+            members_order: alphabetical
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - Getting started: index.md
+  - Guides:
+      - products.md
+      - exercise.md
+      - gallery.md
+      - models.md
+      - smile.md
+      - extending.md
+      - greeks.md
+      - calibration.md
+      - books.md
+      - market.md
+      - risk.md
+      - dates.md
+      - devices.md
+      - integrals.md
+  - Reference:
+      - api.md
+      - reference.md
+      - command.md
+      - points.md
+      - transforms.md
+  - How it works:
+      - methods.md
+      - bias.md
+      - benchmarks.md
+      - paper.md
+      - architecture.md
