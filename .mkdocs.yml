@@ -1,8 +1,7 @@
 site_name: jaxqmc
 site_dir: build/site
-theme:
-  name: material
-  features: [navigation.sections, content.code.copy]
+exclude_docs: "*.py"
+theme: readthedocs
 validation:
   omitted_files: warn
   unrecognized_links: warn
@@ -15,6 +14,7 @@ plugins:
         python:
           options:
             docstring_options: {warnings: false}  # One entry of Args may describe several arguments.
+            extensions: [docs/fence_examples.py]
             filters: ["!^_"]
             members_order: alphabetical
             separate_signature: true

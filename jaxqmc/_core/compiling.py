@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import ParamSpec, TypeVar
 
 import jax
-import numpy as np
 from jax.stages import Compiled, Lowered
 
 from jaxqmc._core.checks import is_traced
+from jaxqmc._core.jax_internals import is_staged
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.overlap import beside_waiting_work
 
@@ -37,15 +37,9 @@ _LOOP: Options = _LONG | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"
 
 _MOST_MAPS = "/proc/sys/vm/max_map_count"
 
-_ZERO = np.zeros((), np.float32)
 # While JAX takes a derivative it compiles a program anew, even if none of that program's arguments is traced.
 _outside_derivatives = jax.core.eval_context
 _runs_at_once = ContextVar("runs_at_once", default=False)
-
-
-def is_staged() -> bool:
-    """Whether JAX is tracing a program, as under `jit`, so that even constants turn into tracers."""
-    return isinstance(jax.lax.stop_gradient(_ZERO), jax.core.Tracer)
 
 
 @functools.cache

@@ -16,7 +16,8 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxqmc._core.derivatives import JUMP, DerivativeError
-from jaxqmc._core.grades import CALLS, COMPARISONS, ROUNDINGS, graded, has_rule
+from jaxqmc._core.grades import CALLS, COMPARISONS, ROUNDINGS, graded
+from jaxqmc._core.jax_internals import has_rule
 from jaxqmc._core.jaxprs import bind, inner_programs, is_kind, scan_layout
 from jaxqmc._core.types import PyTree
 

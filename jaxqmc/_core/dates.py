@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from jaxqmc._core.checks import DAYS_IN_YEAR, TODAY, as_choice, as_date, entries
-from jaxqmc._core.compiling import is_staged
+from jaxqmc._core.jax_internals import is_staged
 
 # A date of Python, NumPy or pandas, or the text YYYY-MM-DD.
 Date: TypeAlias = datetime.date | np.datetime64 | str

@@ -11,7 +11,7 @@ from jax import Array
 from jax.extend import core
 
 from jaxqmc._core import derivatives
-from jaxqmc._core.grades import has_rule
+from jaxqmc._core.jax_internals import as_text, has_rule
 from jaxqmc._core.jaxprs import bind, equations_in, inner_programs
 
 # A rule may call functions that have rules of their own. Most soon come back to one that has been seen.
@@ -25,7 +25,7 @@ def is_key(array: object) -> bool:
 
 def digest_of(jaxpr: core.Jaxpr, constants: Sequence[Array] = ()) -> bytes:
     """Of the operations and the numbers. It leaves out the Python code of callbacks and derivative rules."""
-    digest = hashlib.blake2b(str(jaxpr).encode())
+    digest = hashlib.blake2b(as_text(jaxpr).encode())
     for array in (*constants, *_arrays(jaxpr)):  # The text leaves out their entries.
         digest.update(np.asarray(jax.random.key_data(array) if is_key(array) else array).tobytes())
     return digest.digest()

@@ -15,8 +15,9 @@ from jax.tree_util import PyTreeDef
 from jaxqmc._core.checks import show
 from jaxqmc._core.derivatives import JUMP, refuse_derivative
 from jaxqmc._core.fingerprint import digest_of, is_key, rule_digests
-from jaxqmc._core.grades import has_rule, obstacle, smoothness
-from jaxqmc._core.jaxprs import equations_in, inner_programs, is_from_jax
+from jaxqmc._core.grades import obstacle, smoothness
+from jaxqmc._core.jax_internals import has_rule, is_from_jax
+from jaxqmc._core.jaxprs import equations_in, inner_programs
 from jaxqmc._core.lifting import lifted
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import Node, nodes_in, static

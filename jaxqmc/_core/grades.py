@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from jaxqmc._core.derivatives import JUMP, KINK, SMOOTH
-from jaxqmc._core.jaxprs import JAX_FOLDER, WHOLE_CALL, inner_programs, is_kind
+from jaxqmc._core.jax_internals import WHOLE_CALL, has_rule, is_called_by, is_relu
+from jaxqmc._core.jaxprs import inner_programs, is_kind
 
 COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to", "eq_to"}
 ROUNDINGS = {"floor", "ceil", "round", "rem", "convert_element_type"}
@@ -65,13 +66,6 @@ def obstacle(jaxpr: core.Jaxpr) -> str | None:
     return None
 
 
-def has_rule(equation: core.JaxprEqn) -> bool:
-    """Whether its author has supplied its derivative, as for softplus."""
-    if equation.primitive.name == WHOLE_CALL:
-        return any("Custom" in type(item).__name__ for item in equation.params.values())
-    return equation.primitive.name.startswith("custom_") or equation.primitive.name == "linear_solve"
-
-
 def _moving(jaxpr: core.Jaxpr) -> Iterator[tuple[core.JaxprEqn, int]]:
     """The operations on floats that move with the arguments, at any depth that is graded."""
     for equation, order in _graded(jaxpr, only_moving=True):
@@ -90,7 +84,7 @@ def _graded(jaxpr: core.Jaxpr, only_moving: bool = False) -> Iterator[tuple[core
         if any(isinstance(atom, core.Var) and atom in moving for atom in equation.invars):
             moving.update(var for var in equation.outvars if is_kind(var, jnp.inexact))
             order = _smoothness_of(equation, used)
-            yield equation, SMOOTH if order < SMOOTH and _inside_smooth_function(equation) else order
+            yield equation, SMOOTH if order < SMOOTH and is_called_by(equation, _SMOOTH_FUNCTIONS) else order
         elif not only_moving:
             yield equation, SMOOTH
 
@@ -98,7 +92,7 @@ def _graded(jaxpr: core.Jaxpr, only_moving: bool = False) -> Iterator[tuple[core
 def _smoothness_of(equation: core.JaxprEqn, used: set[core.Var]) -> int:
     name = equation.primitive.name
     if has_rule(equation):  # Only relu hides a kink in there.
-        return KINK if "relu" in str(equation) else SMOOTH
+        return KINK if is_relu(equation) else SMOOTH
     if name == "convert_element_type" and is_kind(equation.outvars[0], jnp.inexact):
         return SMOOTH
     if name in ("sort", "top_k"):
@@ -110,8 +104,3 @@ def _smoothness_of(equation: core.JaxprEqn, used: set[core.Var]) -> int:
     if name in _CONTAINERS:
         return min((smoothness(inner) for inner, _ in inner_programs(equation)), default=SMOOTH)
     return KINK if name in _KINKS else SMOOTH if name in _FORMULAS | _MOVES else _UNKNOWN
-
-
-def _inside_smooth_function(equation: core.JaxprEqn) -> bool:
-    frames = getattr(equation.source_info.traceback, "frames", ())
-    return any(frame.function_name in _SMOOTH_FUNCTIONS and frame.file_name.startswith(JAX_FOLDER) for frame in frames)

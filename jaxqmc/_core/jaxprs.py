@@ -1,6 +1,5 @@
 """Reading and running the programs that JAX traces."""
 
-import os
 from collections.abc import Iterator, Sequence
 
 import jax
@@ -8,9 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
-# The newest JAX keeps some functions, such as searchsorted, as one operation of this name.
-WHOLE_CALL = "call_hi_primitive"
+from jaxqmc._core.jax_internals import WHOLE_CALL
 
 
 def inner_programs(equation: core.JaxprEqn) -> Iterator[tuple[core.Jaxpr, Sequence[Array]]]:
@@ -42,11 +39,6 @@ def bind(equation: core.JaxprEqn, *operands: Array) -> list[Array]:
     functions, parameters = bound if isinstance(bound, tuple) else ((), bound)
     results = equation.primitive.bind(*functions, *operands, **parameters)
     return list(results) if equation.primitive.multiple_results else [results]
-
-
-def is_from_jax(jaxpr: core.Jaxpr) -> bool:
-    """Whether this is the trace of one of JAX's own functions."""
-    return (jaxpr.debug_info.func_filename or "").startswith(JAX_FOLDER)
 
 
 def is_kind(atom: core.Var | core.Literal, kind: type) -> bool:

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core, source_info_util
 
-from jaxqmc._core.jaxprs import bind, inner_programs, is_from_jax, is_kind, scan_layout
+from jaxqmc._core.jax_internals import is_from_jax
+from jaxqmc._core.jaxprs import bind, inner_programs, is_kind, scan_layout
 from jaxqmc._core.types import AnyArray
 
 # XLA replaces these powers by products and roots, which are many times faster.

@@ -16,7 +16,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxqmc._core.checks import is_traced, known
-from jaxqmc._core.compiling import is_staged, loop_jit, set_up_jit
+from jaxqmc._core.compiling import loop_jit, set_up_jit
+from jaxqmc._core.jax_internals import is_staged
 from jaxqmc._core.pytree import with_leaves
 from jaxqmc._core.types import AnyArray, PyTree, Real
 

@@ -16,6 +16,7 @@ from jax.stages import Lowered
 from jax.tree_util import PyTreeDef
 
 from jaxqmc._core.compiling import loop_options, program_for
+from jaxqmc._core.jax_internals import is_mapped
 from jaxqmc._core.numerics import float_type, per_platform
 from jaxqmc._core.types import AnyArray, PyTree, Real
 from jaxqmc._integration.blocks import Job, Span, Unit, unit_sums
@@ -83,7 +84,7 @@ def _seeds(job: Job, extent: Extent) -> Seeds:
 
 def traced_means(job: Job, extent: Extent) -> list[Array]:
     """Each replicate's mean over the points from `start` up to `stop`, ``(..., replicates)``, as one program."""
-    mapped = any(hasattr(leaf, "batch_dim") for leaf in jax.tree.leaves(job))  # `vmap` makes the arrays large already
+    mapped = is_mapped(job)  # `vmap` makes the arrays large already
     return _traced_means(job, _seeds(job, extent), extent, mapped)
 
 

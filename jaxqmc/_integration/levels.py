@@ -15,9 +15,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqmc._core.checks import is_traced
-from jaxqmc._core.compiling import is_staged, set_up_jit
+from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.conditions import Condition
 from jaxqmc._core.derivatives import constant
+from jaxqmc._core.jax_internals import is_staged
 from jaxqmc._core.numerics import safe_divide
 from jaxqmc._core.powers import power_of_two_below
 from jaxqmc._core.types import Real

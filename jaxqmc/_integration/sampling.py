@@ -12,9 +12,10 @@ from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh
 
 from jaxqmc._core.checks import as_count, as_flag, as_real, enforce, is_traced, positive, show
-from jaxqmc._core.compiling import is_staged, set_up_jit
+from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.debugging import compiled
 from jaxqmc._core.derivatives import JUMP, KINK, SMOOTH, constant
+from jaxqmc._core.jax_internals import is_staged
 from jaxqmc._core.overlap import while_compiling
 from jaxqmc._core.pytree import with_leaves
 from jaxqmc._core.types import AnyArray, Key

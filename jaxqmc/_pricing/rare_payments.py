@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import is_traced, warn
-from jaxqmc._core.compiling import is_staged
 from jaxqmc._core.derivatives import constant
+from jaxqmc._core.jax_internals import is_staged
 from jaxqmc._integration.integrand import Integrand
 from jaxqmc._integration.jumps.boundaries import PILOT_KEY
 from jaxqmc._integration.sampling import PATHS, REPLICATES, Sampling

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import is_traced, known
-from jaxqmc._core.compiling import is_staged
 from jaxqmc._core.derivatives import KINK, constant
 from jaxqmc._core.functions import functions_in
+from jaxqmc._core.jax_internals import is_staged
 from jaxqmc._core.numerics import safe_divide, safe_sqrt, unit_vector
 from jaxqmc._core.pytree import Node, static
 from jaxqmc._core.running import running_sum

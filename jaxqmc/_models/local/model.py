@@ -22,7 +22,8 @@ from jaxqmc._core.checks import (
     positive,
     show,
 )
-from jaxqmc._core.compiling import is_staged, set_up_jit
+from jaxqmc._core.compiling import set_up_jit
+from jaxqmc._core.jax_internals import is_staged
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import static
 from jaxqmc._core.subclassing import declared

@@ -138,7 +138,7 @@ class American(Right, built_in=True):
         return pricer._replace(underlying=barrier._replace(rebate=rebate, extras=extras))
 
 
-class _Scheduled(American):
+class _Scheduled(American, built_in=True):
     """One that knows the model's times."""
 
     model_times: Times = static(default=())

@@ -11,8 +11,9 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from jaxqmc._core.checks import known
-from jaxqmc._core.compiling import is_staged, set_up_jit
+from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.debugging import compiled
+from jaxqmc._core.jax_internals import is_staged
 from jaxqmc._core.numerics import float_type, previous
 from jaxqmc._core.types import AnyArray, RealLike, Times
 from jaxqmc._market.dated import with_leaf_times

@@ -1,0 +1,58 @@
+"""What the library assumes of JAX beyond its documentation. A failure here means that a new JAX has broken that."""
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+from jaxqmc._core.jax_internals import as_text, has_rule, is_called_by, is_from_jax, is_mapped, is_relu, is_staged
+from jaxqmc._core.jaxprs import equations_in, inner_programs
+
+pytestmark = pytest.mark.compatibility
+X = [0.5, 1.5]
+
+
+def traced(function):
+    return jax.make_jaxpr(function)(jnp.array(X)).jaxpr
+
+
+def seen(question, transformation):
+    answers = []
+    transformation(lambda x: answers.append(question(x)) or x.sum())(jnp.array(X))
+    return answers[0]
+
+
+def test_only_jit_stages_constants():
+    assert [seen(lambda _: is_staged(), each) for each in (jax.jit, jax.vmap, jax.grad)] == [True, False, False]
+    assert not is_staged()
+
+
+def test_only_a_tracer_of_vmap_has_a_batch_dimension():
+    assert [seen(is_mapped, each) for each in (jax.jit, jax.vmap, jax.grad)] == [False, True, False]
+
+
+def test_a_program_knows_the_file_of_its_function():
+    ((own, _),) = inner_programs(traced(jnp.cumsum).eqns[0])
+    assert is_from_jax(own) and not is_from_jax(traced(lambda x: x + 1))
+
+
+def test_an_operation_knows_the_functions_that_made_it():
+    def ndtr(x):
+        return jnp.where(x > 0, x, 0)
+
+    for function, expected in ((jax.scipy.special.ndtr, True), (ndtr, False)):
+        comparisons = [item for item in equations_in(traced(function)) if item.primitive.name in ("lt", "gt")]
+        assert comparisons and all(is_called_by(item, {"ndtr"}) == expected for item in comparisons)
+
+
+def test_derivative_rules_show_and_relu_is_named_in_its_own():
+    with_vjp = jax.custom_vjp(lambda x: x)
+    with_vjp.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
+    for function, expected in ((jax.nn.relu, [True]), (jax.nn.softplus, [False]), (with_vjp, [False]), (jnp.exp, [])):
+        assert [is_relu(item) for item in equations_in(traced(function)) if has_rule(item)][:1] == expected
+
+
+def test_the_text_of_a_program_holds_its_operations_and_their_parameters_and_no_address():
+    def text(power, reverse=False):
+        return as_text(traced(lambda x: jax.lax.scan(lambda total, y: (total + y**power, y), x[0], x, reverse=reverse)))
+
+    assert text(2) == text(2) and len({text(2), text(3), text(2, True)}) == 3
