@@ -4,6 +4,7 @@ import dataclasses
 import graphlib
 import inspect
 import re
+import sys
 import textwrap
 
 import pytest
@@ -62,7 +63,9 @@ def subclasses(cls):
 
 def test_exactly_the_models_and_products_of_the_library_say_that_they_are_built_in():
     for cls in subclasses(jq.Model) + subclasses(jq.Product):
-        assert cls._built_in == str(cls.__module__).startswith("jaxqmc."), cls
+        # A docstring's example names that module too, but is not in it.
+        module = sys.modules[cls.__module__] if str(cls.__module__).startswith("jaxqmc.") else None
+        assert cls._built_in == (getattr(module, cls.__name__, None) is cls), cls
 
 
 def test_a_subclass_keeps_a_capability_until_it_redefines_what_that_is_about():

@@ -78,7 +78,8 @@ def test_a_knock_out_that_no_path_survives_has_an_error_bar_that_covers_its_valu
     """Its first date lies 6 or 20 standard deviations above the level."""
     for volatility, widest in ((0.18, 0.01), (0.055, 1e-60)):
         option = jq.Barrier(jq.European(100, 1, "put"), "out", TIMES, 71, 70)
-        estimate = jq.price(option, jq.BlackScholes(100, 0.05, volatility), method="bridge", paths=1024)
+        with pytest.warns(UserWarning, match="are worth 0"):
+            estimate = jq.price(option, jq.BlackScholes(100, 0.05, volatility), method="bridge", paths=1024)
         expected = discrete_knock_out(lambda s: 100 - s, 100, 0.05, volatility, TIMES, 70, 71)
         assert estimate.value == 0 and 0 < expected < estimate.stderr < widest
 
