@@ -14,8 +14,8 @@ import sys
 from pathlib import Path
 
 import jax
-from benchmark import figure
-from benchmark_tasks import timed
+from benchmarks.tables import figure
+from benchmarks.tasks import timed
 from paper_problems import PROBLEMS
 
 import jaxqmc as jq

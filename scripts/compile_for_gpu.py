@@ -48,7 +48,7 @@ def most_in_a_step(text: str) -> int:
 
 def others() -> dict[str, tuple[object, object]]:
     """Trades that hold every other product and model between them."""
-    import desk_trades
+    from benchmarks import desk_trades
 
     import jaxqmc as jq
 

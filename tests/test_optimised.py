@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import references
+from benchmarks.coverage import LOCAL, solved
 from exercise import induction
-from measure_coverage import LOCAL, solved
 from models import fourier_prices, gamma_mixture
 from oracles import assert_agrees, black, discrete_knock_out, run_python, simulate
 

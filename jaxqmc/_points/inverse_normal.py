@@ -2,7 +2,7 @@
 
 The integer b stands for the centre of its cell, u = (b + 1/2) / 2^32. The normal is (2u - 1) times one
 rational function of w = -log(4u(1 - u)). Both 2u - 1 and min(u, 1 - u) come from the integer, so the centre
-and both tails keep their relative accuracy in float32. scripts/fit_inverse_normal.py fits the coefficients.
+and both tails keep their relative accuracy in float32. scripts/tools/fit_inverse_normal.py fits the coefficients.
 """
 
 import math

@@ -1,7 +1,7 @@
 """An extensible rank-1 lattice in base 2 (Hickernell, Hong, L'Ecuyer and Lemieux, 2000).
 
 Point i is ``phi(i) z + shift`` modulo 1, where phi mirrors the binary digits of i about the point. In units of 2^-32
-that is plain uint32 arithmetic. scripts/construct_lattice.py makes the generating vector z.
+that is plain uint32 arithmetic. scripts/tools/construct_lattice.py makes the generating vector z.
 """
 
 import functools

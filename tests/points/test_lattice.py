@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from construct_lattice import bernoulli, construct, default_weights
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from points.point_samples import LATTICE, cells, convergence_order
+from tools.construct_lattice import bernoulli, construct, default_weights
 
 from jaxqmc._points.lattice import generating_vector
 

@@ -6,12 +6,11 @@ import math
 
 import jax
 import jax.numpy as jnp
-import measure_coverage
 import numpy as np
 import pytest
+from benchmarks.coverage import ANDERSEN, HESTON, LOCAL, calls, finite_differences, measure, option_case, solved
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from measure_coverage import ANDERSEN, HESTON, LOCAL, calls, measure, option_case, solved
 from oracles import assert_agrees, black_scholes, run_python
 from scipy import stats
 
@@ -224,7 +223,7 @@ def test_greeks_have_a_bias_each():
 
 
 def test_the_finite_differences_agree_with_a_closed_form():
-    flat = measure_coverage.finite_differences.local(
+    flat = finite_differences.local(
         Leaky(), lambda time, spots: 0.2, lambda spots: np.maximum(spots - 100, 0), 1, lower=90, size=20
     )
     assert flat[0] == pytest.approx(TRUE_CALL - 0.9**0.5 * black_scholes(81, 100, 0.03, 0.2, 1), abs=2e-3)

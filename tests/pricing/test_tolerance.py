@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import references
-from measure_coverage import measure, tolerance_cases
+from benchmarks.coverage import measure, tolerance_cases
 from oracles import assert_agrees
 
 import jaxqmc as jq

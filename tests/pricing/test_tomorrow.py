@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from benchmarks.desk_trades import quotes
 from compilations import count_compilations
-from desk_trades import quotes
 from oracles import one_quick
 
 import jaxqmc as jq

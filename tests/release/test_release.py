@@ -1,7 +1,7 @@
 """What each release documents still works, with the same meaning and the same prices.
 
-`scripts/record_release.py` wrote each one's `record.json` and `files`. A number that is shown to be wrong gets its
-true value in `corrections.py`.
+`scripts/tools/record_release.py` wrote each one's `record.json` and `files`. A number that is shown to be wrong gets
+its true value in `corrections.py`.
 """
 
 import csv

@@ -1,11 +1,11 @@
 """Barriers and notes whose dates are closer together than the steps of a local volatility."""
 
 import backward
-import desk_trades
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from benchmarks import desk_trades
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import assert_agrees, assert_matches_sample, derivative, discrete_knock_out, simulate

@@ -1,4 +1,4 @@
-"""Runs one task of scripts/benchmark.py in a process of its own, under caps on time and memory."""
+"""Runs one task of a benchmark in a process of its own, under caps on time and memory."""
 
 import importlib
 import json
@@ -6,7 +6,10 @@ import os
 import resource
 import subprocess
 import sys
+from pathlib import Path
 from typing import Any
+
+SCRIPTS = Path(__file__).resolve().parents[1]
 
 
 def measure(
@@ -22,10 +25,12 @@ def measure(
 
     A task that has a cap on `seconds` may end early, and gives what it has.
     """
-    command = [sys.executable, __file__, json.dumps([task, arguments, cores, gib])]
+    command = [sys.executable, "-m", __spec__.name, json.dumps([task, arguments, cores, gib])]
     settings = os.environ | {"JAX_ENABLE_X64": str(int(x64)), "JAX_ENABLE_COMPILATION_CACHE": "false"}
     settings |= {} if tree is None else {"PYTHONPATH": os.fspath(tree)}
-    with subprocess.Popen(command, env=settings, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        command, cwd=SCRIPTS, env=settings, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as process:
         try:
             output, errors = process.communicate(timeout=seconds)
         except subprocess.TimeoutExpired:
@@ -44,7 +49,7 @@ def _work(task: str, arguments: list[Any], cores: int, gib: float) -> None:
     if gib and sys.platform == "linux":
         resource.setrlimit(resource.RLIMIT_AS, (int(gib * 2**30),) * 2)
     module, function = task.split(".")
-    for result in getattr(importlib.import_module(f"benchmark_{module}"), function)(*arguments):
+    for result in getattr(importlib.import_module(f"benchmarks.{module}"), function)(*arguments):
         print(json.dumps(result), flush=True)
 
 

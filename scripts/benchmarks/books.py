@@ -1,6 +1,6 @@
 """Time `jaxqmc price` on books of Asians, each run in a process of its own.
 
-    python scripts/benchmark_books.py [--trades 1 1000 10000] [--tolerance 1e-3]
+    python scripts/benchmark.py books [--trades 1 1000 10000] [--tolerance 1e-3]
 
 The trades have 250 different numbers of fixings. The one-trade file holds the longest. "Cold" runs start with
 an empty compilation cache, and "warm" runs with the cache that the cold run left.
@@ -16,7 +16,7 @@ import tempfile
 import time
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 
 
 def write_book(path: Path, trades: int) -> None:
@@ -66,7 +66,3 @@ def main() -> None:
             ]
             print(f"| {' | '.join(cells)} |", flush=True)
             previous = wall
-
-
-if __name__ == "__main__":
-    main()

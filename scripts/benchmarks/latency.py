@@ -1,6 +1,6 @@
 """How long a user waits, beside an earlier release in the same run. Run it in a clone, on an idle machine.
 
-    python scripts/benchmark_latency.py [--release COMMIT] [--rounds N] [--only PART ...]
+    python scripts/benchmark.py latency [--release COMMIT] [--rounds N] [--only PART ...]
 
 The two take turns, each measurement in a new process, and the least time of all rounds counts. The product is the
 paper's Asian in float64, with default arguments, unless a row says otherwise.
@@ -16,17 +16,18 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmark import table
-from benchmark_books import ROOT, seconds, write_book
-from benchmark_processes import measure
 from environments import unpack_release
 from paper_problems import PROBLEMS
+
+from benchmarks.books import ROOT, seconds, write_book
+from benchmarks.processes import measure
+from benchmarks.tables import table
 
 Times = Iterator[dict[str, float]]
 
 
 def first_call(name: str) -> Times:
-    from benchmark_tasks import jq, timed, warm
+    from benchmarks.tasks import jq, timed, warm
 
     call = functools.partial(getattr(jq, name), *PROBLEMS["Asian"].build())
     yield {f"first `{name}`, s": timed(call)[0]}
@@ -34,7 +35,7 @@ def first_call(name: str) -> Times:
 
 
 def later_calls() -> Times:
-    from benchmark_tasks import jax, jq, warm
+    from benchmarks.tasks import jax, jq, warm
 
     product, model = PROBLEMS["Asian"].build()
     call = functools.partial(jq.price, product, model)
@@ -45,7 +46,7 @@ def later_calls() -> Times:
 
 
 def per_step() -> Times:
-    from benchmark_tasks import jax, jq, warm
+    from benchmarks.tasks import jax, jq, warm
 
     for method in ("regression", "auto"):
         call = functools.partial(jq.price, *PROBLEMS["Asian"].build(), method=method)
@@ -53,7 +54,7 @@ def per_step() -> Times:
 
 
 def reading(book: str) -> Times:
-    from benchmark_tasks import jq, timed
+    from benchmarks.tasks import jq, timed
 
     yield {"`load_book` of 100,000 rows, s": timed(lambda: len(jq.load_book(book)))[0]}
 
@@ -101,7 +102,3 @@ def main() -> None:
                         pair[trees.index(tree)] = min(pair[trees.index(tree)], value)
     rows = ([label, before, now, now / before] for label, (before, now) in best.items())
     table(f"On {os.cpu_count()} cores", f"measure | {options.release} | today | ratio", rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,4 +1,4 @@
-"""The peers of scripts/benchmark.py. Each task yields its results as it gets them, since a cap may end it."""
+"""The peers of the `paper` benchmark. Each task yields its results as it gets them, since a cap may end it."""
 
 import itertools
 import math

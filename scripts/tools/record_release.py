@@ -1,7 +1,7 @@
 """Write tests/release: what a release does, which later code must go on doing.
 
     git clone . ../release && git -C ../release checkout 5ced967
-    python scripts/record_release.py ../release
+    python scripts/tools/record_release.py ../release
 
 Its calls are in `release_<commit>.py`. With `--only NAME ...` it records those calls alone,
 and keeps the rest of the record.
@@ -20,7 +20,7 @@ import jax
 import numpy as np
 
 RELEASES = ("5ced967", "184fa8b")
-FOLDER = Path(__file__).resolve().parent.parent / "tests" / "release"
+FOLDER = Path(__file__).resolve().parents[2] / "tests" / "release"
 # A call is recorded as its mean over these keys, with the typical error of one of them.
 KEYS = range(8)
 # A derivative by `jax.grad` has no error bar, so its spread over the keys stands for one, and needs more of them.

@@ -1,6 +1,6 @@
 """How often the 95% interval covers the true value under time steps or a tolerance, and how wide it is.
 
-python scripts/measure_coverage.py [GROUP ...] [--seeds N] [--paths N]
+python scripts/benchmark.py coverage [GROUP ...] [--seeds N] [--paths N]
 
 The true values come from the tests' oracles: Fourier inversion and finite differences. No figure is a time.
 """
@@ -12,14 +12,16 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-import desk_trades
 import jax
 import numpy as np
 from scipy import interpolate, stats
 
 import jaxqmc as jq
+from benchmarks import desk_trades
 
-sys.path += [str(Path(__file__).parent.parent / "tests" / folder) for folder in ("", "models", "pricing", "smile")]
+sys.path += [
+    str(Path(__file__).resolve().parents[2] / "tests" / folder) for folder in ("", "models", "pricing", "smile")
+]
 import backward
 import finite_differences
 import fourier_prices
@@ -200,7 +202,3 @@ def main() -> None:
             print(
                 f"| {name} | {truth:.5g} | {share:.0%} | {width:.2g} | {error:.2g} | {width / error:.1f} |", flush=True
             )
-
-
-if __name__ == "__main__":
-    main()

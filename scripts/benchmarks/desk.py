@@ -1,6 +1,6 @@
 """A desk's trades and their risk, beside an earlier release in the same run. Run it in a clone, on an idle machine.
 
-    python scripts/benchmark_desk.py [--release COMMIT] [--seconds S] [--alone] [TRADE:JOB ...]
+    python scripts/benchmark.py desk [--release COMMIT] [--seconds S] [--alone] [TRADE:JOB ...]
 
 The trades are those of desk_trades.py, and a job is price, gradient or greeks. Each runs in a new process with default
 arguments, in float64 and with no compilation cache: once, again with another key, and then for the next day if it is a
@@ -27,9 +27,9 @@ MEMORY = 20 * 2**30
 def work(name: str) -> None:
     """Print one line of JSON for each call."""
     import jax
-    from desk_trades import TRADES
 
     import jaxqmc as jq
+    from benchmarks.desk_trades import TRADES
 
     jax.config.update("jax_enable_x64", True)
     trade, job = name.split(":")
@@ -48,7 +48,8 @@ def work(name: str) -> None:
 def measure(name: str, tree: Path, seconds: float) -> list[list[float]]:
     settings = os.environ | {"PYTHONPATH": str(tree), "JAX_ENABLE_COMPILATION_CACHE": "false"}
     process = subprocess.Popen(
-        [sys.executable, __file__, "--work", name],
+        [sys.executable, "-m", __spec__.name, "--work", name],
+        cwd=ROOT / "scripts",
         env=settings,
         stdout=subprocess.PIPE,
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (MEMORY, MEMORY)),

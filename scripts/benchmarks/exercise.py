@@ -1,6 +1,6 @@
 """Early exercise: true errors and bounds with default arguments, and speed beside QuantLib's Monte Carlo engine.
 
-    python scripts/benchmark_exercise.py [--only accuracy quantlib memory] [--seconds S]
+    python scripts/benchmark.py exercise [--only accuracy quantlib memory] [--seconds S]
 
 Times are CPU seconds in float64, with the fit. QuantLib comes with the `bench` extra.
 """
@@ -15,10 +15,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from benchmark import table
-from benchmark_processes import measure
 
-sys.path.append(str(Path(__file__).parent.parent / "tests" / "exercise"))
+from benchmarks.processes import measure
+from benchmarks.tables import table
+
+sys.path.append(str(Path(__file__).resolve().parents[2] / "tests" / "exercise"))
 import induction
 
 # The put of Longstaff and Schwartz (2001), Table 1. Its American value is by finite differences, good to 2e-4.
@@ -145,7 +146,3 @@ def main() -> None:
             print(f"If it had no bias, it would take {ratio:,.0f} times as long to the same error.")
     if "memory" in options.only:
         print("\nFive assets and 250 dates: {MiB:,.0f} MiB at the peak.".format(**measure("exercise.peak_memory")[0]))
-
-
-if __name__ == "__main__":
-    main()

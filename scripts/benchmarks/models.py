@@ -1,6 +1,6 @@
 """Heston's model beside QuantLib's Monte Carlo engines, or each model's variance beside plain Monte Carlo's.
 
-    python scripts/benchmark_models.py [quantlib | variance]
+    python scripts/benchmark.py models [quantlib | variance]
 
 Times are seconds of CPU in float64, without compilation. QuantLib comes with the `bench` extra.
 """
@@ -12,8 +12,9 @@ import time
 from collections.abc import Iterator
 
 import numpy as np
-from benchmark import table
-from benchmark_processes import measure
+
+from benchmarks.processes import measure
+from benchmarks.tables import table
 
 SPOT, STRIKE, RATE = 100, 100, 0.05
 # v0, kappa, theta, xi and rho. The second is Andersen's (2008) case I, far from the Feller condition.
@@ -121,7 +122,3 @@ def main() -> None:
     else:
         rows = (run.values() for run in measure("models.variances"))
         table("An Asian call with 64 fixings", "model | price | times less variance than plain Monte Carlo", rows)
-
-
-if __name__ == "__main__":
-    main()

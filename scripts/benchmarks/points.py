@@ -1,6 +1,6 @@
 """The efficiency of each point set, as a multiple of that of Sobol(), under method="auto".
 
-python scripts/benchmark_points.py [--paths N] [--replicates R] [--only WORD ...] [--coverage]
+python scripts/benchmark.py points [--paths N] [--replicates R] [--only WORD ...] [--coverage]
 
 Efficiency is 1 / (variance x time). The variance is that of one replicate, and the time is the process's CPU time
 for a replicate once the program is compiled, so other work on the machine hardly changes it. With --coverage it
@@ -92,7 +92,3 @@ def main() -> None:
                 [f"{coverage(values):.0%}" for values, _ in results] if arguments.coverage else efficiencies(results)
             )
             print(f"| {name} | {' | '.join(cells)} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import QuantLib as ql
 
-OUTPUT = Path(__file__).parents[1] / "tests" / "data" / "quantlib_dates.json"
+OUTPUT = Path(__file__).resolve().parents[2] / "tests" / "data" / "quantlib_dates.json"
 COUNTERS = {
     "ACT/365F": ql.Actual365Fixed(),
     "ACT/360": ql.Actual360(),
@@ -58,7 +58,7 @@ def discounts() -> dict[str, object]:
 
 def main() -> None:
     parts = {
-        "source": f"QuantLib {ql.__version__}, with its TARGET calendar, through scripts/record_quantlib.py",
+        "source": f"QuantLib {ql.__version__}, with its TARGET calendar, through scripts/tools/record_quantlib.py",
         "holidays": [day.ISO() for day in CALENDAR.holidayList(ql.Date(1, 1, 2019), ql.Date(31, 1, 2033))],
         "day counts": list(COUNTERS),
         "year fractions": [day_count() for _ in range(150)],

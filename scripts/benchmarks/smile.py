@@ -1,6 +1,6 @@
 """Local volatility: variance beside plain Monte Carlo, the cost of vega by quote, and speed beside QuantLib.
 
-python scripts/benchmark_smile.py [--only variance vega quantlib] [--seconds S]
+python scripts/benchmark.py smile [--only variance vega quantlib] [--seconds S]
 
 Times are CPU seconds on all cores together, without compiling.
 """
@@ -12,7 +12,8 @@ from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import numpy as np
-from benchmark_processes import measure
+
+from benchmarks.processes import measure
 
 Result = TypeVar("Result")
 SPOT, RATE, DIVIDEND = 100.0, 0.03, 0.01
@@ -142,7 +143,3 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     for name in arguments.only:
         parts[name]()
-
-
-if __name__ == "__main__":
-    main()

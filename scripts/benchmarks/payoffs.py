@@ -1,6 +1,6 @@
 """Measure payoffs written in plain JAX: their Greeks beside differences on common points, and an Asian's accuracy.
 
-python scripts/benchmark_payoffs.py
+python scripts/benchmark.py payoffs
 """
 
 import functools
@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
-from benchmark import table
-from benchmark_tasks import timed
 
 import jaxqmc as jq
+from benchmarks.tables import table
+from benchmarks.tasks import timed
 
 SPOT, RATE, VOLATILITY = 100.0, 0.04, 0.2
 TARGET = 0.01
@@ -91,7 +91,3 @@ def main() -> None:
         "and under auto | first call, s"
     )
     table(f"Time to an error of {TARGET:.0%}", header, greek_rows())
-
-
-if __name__ == "__main__":
-    main()

@@ -1,6 +1,6 @@
 """How many times less variance, multiplied by CPU time, "auto" has than "regression" on barriers and autocallables.
 
-python scripts/benchmark_barriers.py [--dates 4 12 52] [--calls N] [--paths N] [--only WORD ...]
+python scripts/benchmark.py barriers [--dates 4 12 52] [--calls N] [--paths N] [--only WORD ...]
 
 Both methods get the default points and size. The time is that of whole warm calls of `price`, with their fits.
 """
@@ -71,7 +71,3 @@ def main() -> None:
                 (theirs, ours), (their_time, our_time) = measure(product, model, arguments.calls, arguments.paths)
                 cells = f"{theirs**0.5:.1e} | {ours**0.5:.1e} | {1e3 * their_time:.0f} | {1e3 * our_time:.0f}"
                 print(f"| {name} | {dates} | {cells} | {theirs * their_time / (ours * our_time):.1f} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()

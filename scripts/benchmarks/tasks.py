@@ -1,4 +1,4 @@
-"""The measurements of jaxqmc for scripts/benchmark.py. Each runs in a new process, and yields its results."""
+"""The measurements of jaxqmc for the `paper` benchmark. Each runs in a new process, and yields its results."""
 
 import functools
 import itertools

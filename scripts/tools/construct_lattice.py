@@ -1,6 +1,6 @@
 """Construct the generating vector of `Lattice`, component by component.
 
-python scripts/construct_lattice.py [--dimension D] [--output FILE]
+python scripts/tools/construct_lattice.py [--dimension D] [--output FILE]
 
 With N = 2^m points and the generating vector z, the squared worst-case error of the randomly shifted rule in the
 Sobolev space with product weights g is the mean over k < N of
@@ -23,7 +23,7 @@ from scipy import fft
 
 from jaxqmc._points.lattice import SEARCHED_BITS
 
-OUTPUT = Path(__file__).resolve().parent.parent / "jaxqmc" / "_points" / "data" / "lattice.npy"
+OUTPUT = Path(__file__).resolve().parents[2] / "jaxqmc" / "_points" / "data" / "lattice.npy"
 DIMENSION = 4096
 FEWEST_BITS = 6
 
