@@ -12,10 +12,11 @@ from jaxqmc._core.pytree import static
 from jaxqmc._core.running import running_sum
 from jaxqmc._core.types import AnyArray
 from jaxqmc._exercise.hedged import PolicyRunner
-from jaxqmc._exercise.policy_fit import BIAS, plain_normals, simulate
+from jaxqmc._exercise.policy_fit import simulate
 from jaxqmc._integration.integrand import Draws, Integrand
 from jaxqmc._paths.splice import continued
-from jaxqmc._points.keys import subkey, threefry
+from jaxqmc._points.keys import threefry
+from jaxqmc._points.pilot import Purpose, plain_normals
 
 _BLOCK = 1024  # branches at once
 # The estimate of the loss picks this many decisions from this many paths, and checks each with this many branches.
@@ -100,7 +101,7 @@ def shortfall(runner: PolicyRunner, key: AnyArray) -> Shortfall:
     The best policy beats this one by at most the sum, over all dates, of the mean gain from reversing a decision there
     alone. Close decisions are checked by branches. Their noise would pass for gains, so it is taken out.
     """
-    key = subkey(key, 0, BIAS)
+    key = Purpose.POLICY_BIAS.key(key)
     normals = plain_normals(key, runner.dimension, jnp.arange(_SURVEYED, dtype=np.uint32))
     walk = runner(normals)[1]
     bands = runner.pricer.regressions.band[:, None]

@@ -24,8 +24,7 @@ from jaxqmc._exercise.policy import Regression, margins_of, own_functions
 from jaxqmc._exercise.shocks import Shocks, Timeline, increments, responses
 from jaxqmc._models.simulation import Simulation
 from jaxqmc._paths.block import Paths
-from jaxqmc._points.inverse_normal import to_normal
-from jaxqmc._points.keys import random_bits, subkey
+from jaxqmc._points.pilot import Purpose, plain_normals
 from jaxqmc._products.rights.pricer import ExerciseState, Payments, RightPricer
 from jaxqmc._simulation.scheme import Scheme
 
@@ -39,12 +38,6 @@ _ITERATIONS = 14
 # Each coefficient is held towards 0 as by this many paths. In the first regression that goes by the degree of the
 # increment, and by their number: one of a high degree matters little, and its tails would let a few paths decide.
 _RIDGES, _LOCAL_RIDGE = np.array([0.02, 0.08, 2.0, 15.0, 15.0]), 0.3
-PILOT, BIAS, BOUND, PROBES = range(11, 15)  # the purposes of keys
-
-
-def plain_normals(key: AnyArray, dimension: int, counters: Array) -> Array:
-    """Independent normals, with one column for each of the uint32 `counters`."""
-    return to_normal(random_bits(key, jnp.arange(dimension, dtype=np.uint32), counters))
 
 
 def simulate(simulation: Simulation, normals: Array) -> Paths:
@@ -71,7 +64,7 @@ def fit_policy(
     """The regression of each date from `count` paths, and the `responses` of the state."""
     simulation = scheme.simulation()
     timeline = Timeline.of(scheme, simulation, right.nodes, right.last)
-    pilot, moves = _pilot(scheme, simulation, right, timeline, subkey(key, 0, PILOT), count // BLOCKS)
+    pilot, moves = _pilot(scheme, simulation, right, timeline, Purpose.POLICY_PILOT.key(key), count // BLOCKS)
     times = jnp.asarray(scheme.times)[timeline.nodes]
     ahead = safe_sqrt(safe_divide(times[-1] - times[:-1], times[:-1] + _SPREAD[0] ** 2 * times[-1]))
 

@@ -18,13 +18,13 @@ from jaxqmc._exercise.basis import state_vector
 from jaxqmc._exercise.duality import shortfall
 from jaxqmc._exercise.hedged import Hedging, PolicyRunner, rights_in
 from jaxqmc._exercise.policy import ExercisePolicy, PolicyPricer
-from jaxqmc._exercise.policy_fit import PROBES, default_paths, fit_policy, plain_normals, plain_paths
+from jaxqmc._exercise.policy_fit import default_paths, fit_policy, plain_paths
 from jaxqmc._exercise.shocks import Timeline
 from jaxqmc._integration.estimate import OwnBias
 from jaxqmc._methods.base import Method
 from jaxqmc._methods.choice import MethodLike, name_of, published_method
 from jaxqmc._paths.grid import Grid
-from jaxqmc._points.keys import subkey
+from jaxqmc._points.pilot import Purpose
 from jaxqmc._products.base import Product
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc._products.rights.american import American
@@ -51,10 +51,10 @@ def _state(scheme: Scheme, right: RightPricer, key: AnyArray) -> Array:
 
 @set_up_jit
 def _fixing_dates(scheme: Scheme, right: RightPricer, key: AnyArray) -> list[Array] | None:
-    paths = plain_paths(scheme.simulation(), right, subkey(key, 0, PROBES), len(_PROBE_SCALES))
+    paths = plain_paths(scheme.simulation(), right, Purpose.FIXING_PROBES.key(key), len(_PROBE_SCALES))
     # Noise of their own makes the probes differ even where the model has none.
     steps, assets, count = paths.returns.shape
-    noise = plain_normals(subkey(key, 1, PROBES), steps * assets, jnp.arange(count, dtype=np.uint32))
+    noise = Purpose.FIXING_PROBES.normals(key, steps * assets, count, turn=1)
     noise = 0.2 * steps**-0.5 * running_sum(noise.reshape(steps, assets, count))
     returns = jnp.clip((paths.returns + noise) * jnp.asarray(_PROBE_SCALES)[None, None], -6, 6)
     paths = paths._replace(returns=returns, ratios=None if paths.ratios is None else jnp.exp(returns))

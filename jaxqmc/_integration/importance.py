@@ -17,7 +17,7 @@ from jaxqmc._core.numerics import contract, normal_cdf
 from jaxqmc._core.powers import power_of_two_below
 from jaxqmc._core.types import AnyArray
 from jaxqmc._integration.integrand import Draws, Integrand, Wrapped, across
-from jaxqmc._integration.jumps.boundaries import pilot_normals
+from jaxqmc._points.pilot import Purpose
 
 _SHIFTED = 24  # coordinates
 _PARTS = 12
@@ -29,7 +29,6 @@ _FEW_FOUND = 0.1
 # With shorter steps they have not left their ancestors, so only their first coordinate means anything.
 _LEAST_STEP = 0.06
 _PARTICLES, _NUMBERS = 1024, 2**23
-_FIRST_INDEX = 1000  # of the pilot normals, apart from those of other fits
 
 
 class Mixture(NamedTuple):
@@ -113,7 +112,7 @@ def fit_mixture(integrand: Integrand, key: AnyArray) -> Mixture:
     def move(index: Array, population: _Population) -> _Population:
         x, logs, step, mixture = population
         (width, power), (earlier_width, earlier_power) = stages[index], stages[jnp.maximum(index - 1, 0)]
-        noise = pilot_normals(key, _FIRST_INDEX + index, dimension + 3, count)
+        noise = Purpose.IMPORTANCE.normals(key, dimension + 3, count, index)
         # The first two stages explore afresh with every particle, so that the later ones have many ancestors.
         # In a thin region the second is wide along the first coordinate alone, which leaves less far to move.
         exploring = index < 2 * _MOVES

@@ -53,9 +53,9 @@ def threefry(key: AnyArray, first: AnyArray, second: AnyArray | np.uint32) -> tu
     return cast(Array, x), cast(Array, y)
 
 
-def subkey(key: AnyArray, index: int | AnyArray, purpose: int = 0) -> Array:
-    """An independent key for each index and purpose."""
-    return jnp.stack(threefry(key, jnp.asarray(index, np.uint32), np.uint32(purpose)))
+def subkey(key: AnyArray, index: int | AnyArray, family: int = 0) -> Array:
+    """An independent key for each index and family. Family 0 is that of the replicates."""
+    return jnp.stack(threefry(key, jnp.asarray(index, np.uint32), np.uint32(family)))
 
 
 def replicate_keys(key: AnyArray, count: int) -> Array:

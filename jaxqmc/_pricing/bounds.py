@@ -18,7 +18,6 @@ from jaxqmc._core.types import AnyArray, Real
 from jaxqmc._exercise.duality import DualityGap
 from jaxqmc._exercise.hedged import PolicyRunner, map_rights, rights_in
 from jaxqmc._exercise.policy import PolicyPricer
-from jaxqmc._exercise.policy_fit import BOUND
 from jaxqmc._integration.estimate import Estimate, is_printable, summarise, with_error
 from jaxqmc._integration.expect import settle
 from jaxqmc._integration.layout import on_mesh_of
@@ -26,7 +25,7 @@ from jaxqmc._integration.sampling import Sampling, SamplingKeywords
 from jaxqmc._methods.choice import MethodLike
 from jaxqmc._models.base import Model
 from jaxqmc._points.base import as_paths
-from jaxqmc._points.keys import subkey
+from jaxqmc._points.pilot import Purpose
 from jaxqmc._pricing.problem import Problem
 from jaxqmc._products.base import Product
 from jaxqmc._products.rights.right import Right
@@ -94,7 +93,7 @@ def bounds(
             upper = _value(problem, sampling, 1)
         extrapolation, estimates = constant(abs(upper.value - lower.value)), {-1: lower, 1: upper}
         for index, (pricer, quantity) in enumerate(constant(rights)):
-            key = subkey(sampling.key, index, BOUND)
+            key = Purpose.DUAL_BOUND.key(sampling.key, index)
             gap = _gap(constant(problem.scheme), pricer, sampling._replace(key=key), outer_paths, branches)
             for side, estimate in estimates.items():
                 held = jnp.maximum(side * pricer.right.side * quantity, 0)
@@ -130,7 +129,7 @@ def _gap(scheme: Scheme, pricer: PolicyPricer, sampling: Sampling, paths: int | 
 
 @set_up_jit
 def _duality_gap(scheme: Scheme, pricer: PolicyPricer, key: AnyArray) -> DualityGap:
-    return DualityGap(PolicyRunner.of(scheme.simulation(), pricer), subkey(key, 0, BOUND), 1)
+    return DualityGap(PolicyRunner.of(scheme.simulation(), pricer), Purpose.DUAL_BOUND.key(key), 1)
 
 
 @jax.jit

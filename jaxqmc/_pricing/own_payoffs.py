@@ -14,9 +14,9 @@ from jaxqmc._core.derivatives import JUMP, constant
 from jaxqmc._core.types import PyTree, Times
 from jaxqmc._integration.estimate import Estimate
 from jaxqmc._integration.jumps.audit import LINES, RESOLUTION, Specimen, audit, audited, find_breaks
-from jaxqmc._integration.jumps.boundaries import PILOT_KEY
 from jaxqmc._paths.grid import Grid
 from jaxqmc._paths.path import Path
+from jaxqmc._points.pilot import PILOT_KEY
 from jaxqmc._pricing.pilot import pilot_paths
 from jaxqmc._pricing.problem import Problem
 from jaxqmc._products.base import Context

@@ -10,9 +10,7 @@ from jaxqmc._core.types import AnyArray, Times
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.grid import Grid
 from jaxqmc._paths.path import Path
-from jaxqmc._points.inverse_normal import to_normal
-from jaxqmc._points.keys import subkey
-from jaxqmc._points.pseudo_random import PseudoRandom
+from jaxqmc._points.pilot import Purpose
 from jaxqmc._simulation.scheme import Scheme
 
 
@@ -26,8 +24,7 @@ def pilot_paths(scheme: Scheme, grid: Grid, key: AnyArray, times: Times, count: 
 def _simulate(scheme: Scheme, nodes: AnyArray, key: AnyArray, scales: AnyArray) -> Path:
     simulation = scheme.simulation()
     dimension = simulation.size + simulation.conditioning
-    bits = PseudoRandom()._stream(subkey(key, 0, purpose=2), dimension, len(scales))
-    normals = to_normal(bits(jnp.zeros((), np.uint32), 0, dimension)) * scales[None]
+    normals = Purpose.PRODUCT_FIT.normals(key, dimension, len(scales)) * scales[None]
     return as_path(simulation.paths(*jnp.split(normals, [simulation.size])), nodes, scheme.model._shape)
 
 

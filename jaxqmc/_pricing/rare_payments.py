@@ -10,12 +10,12 @@ from jaxqmc._core.checks import is_traced, warn
 from jaxqmc._core.derivatives import constant
 from jaxqmc._core.jax_internals import is_staged
 from jaxqmc._integration.integrand import Integrand
-from jaxqmc._integration.jumps.boundaries import PILOT_KEY
 from jaxqmc._integration.sampling import PATHS, REPLICATES, Sampling
 from jaxqmc._methods.auto.aiming import aimed, designs, rough_designs, shifts_of, survey
 from jaxqmc._methods.auto.fit import AutoFit, shows_conditions
 from jaxqmc._methods.auto.importance import ImportanceFit
 from jaxqmc._methods.base import Fit
+from jaxqmc._points.pilot import PILOT_KEY
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc._simulation.scheme import Scheme
 

@@ -14,15 +14,11 @@ from jaxqmc._core.derivatives import Tree
 from jaxqmc._core.numerics import float_type, safe_divide, safe_sqrt, unit_vector, while_loop
 from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._integration.integrand import Integrand
-from jaxqmc._points.inverse_normal import to_normal
-from jaxqmc._points.keys import random_bits, subkey
+from jaxqmc._points.pilot import Purpose
 
-# For a pilot run that chooses the method, which the user's key must not change.
-PILOT_KEY = np.zeros(2, np.uint32)
 _PILOT_PATHS = 64
 _SKETCHES = 8  # random directions that measure the gradients, and as many that stand for those the main one misses
 _POWER_STEPS = 6
-_FIRST_INDEX = 300  # of the pilot normals for the other directions, apart from those of other fits
 # The main direction serves alone if its cosine with every margin's gradient is at least this over sqrt(dimension).
 _LEAST_COSINE = 0.25
 _MARKER = 8191  # a number of paths by which their axis is recognised
@@ -30,12 +26,6 @@ _FEWEST_IN_GROUP, _MOST_GROUPS = 4, 6
 
 # The values (values, paths), and the margins and the outcomes (conditions, paths).
 Table = tuple[Array, Array, Array]
-
-
-def pilot_normals(key: AnyArray, index: int | Array, rows: int, columns: int) -> Array:
-    """Independent normals for a fit. Each `index` has its own."""
-    counters = (jnp.arange(count, dtype=np.uint32) for count in (rows, columns))
-    return to_normal(random_bits(subkey(key, index, purpose=3), *counters))
 
 
 def pick(rows: Array, row: Array) -> Array:
@@ -110,11 +100,11 @@ def crossing_directions(boundaries: Boundaries, plain: Integrand, key: AnyArray,
     the function's derivative is compiled once in each mode.
     """
     size, moving = plain.dimension, plain._line_dimension
-    pilot = pilot_normals(key, 0, size, _PILOT_PATHS) * jnp.linspace(0.5, 2.5, _PILOT_PATHS)[None]
+    pilot = Purpose.BOUNDARY_PATHS.normals(key, size, _PILOT_PATHS) * jnp.linspace(0.5, 2.5, _PILOT_PATHS)[None]
     head, rest = pilot[:moving], pilot[moving:]
     margins, push = jax.linearize(lambda head: boundaries.at(plain, jnp.concatenate([head, rest]))[1], head)
     pull = jax.linear_transpose(push, head)
-    sketches, main_found = pilot_normals(key, 1, _SKETCHES, moving), _SKETCHES + _POWER_STEPS
+    sketches, main_found = Purpose.BOUNDARY_SKETCHES.normals(key, _SKETCHES, moving), _SKETCHES + _POWER_STEPS
 
     def missed(state: _Iteration) -> Array:
         return state.slopes**2 * moving < _LEAST_COSINE**2 * state.squares
@@ -135,7 +125,7 @@ def crossing_directions(boundaries: Boundaries, plain: Integrand, key: AnyArray,
             inverse = safe_divide(1, squares)
             weights = slopes * inverse
             if not main_only:
-                noise = pilot_normals(key, _FIRST_INDEX + count, *slopes.shape)
+                noise = Purpose.OTHER_DIRECTIONS.normals(key, len(slopes), _PILOT_PATHS, count)
                 weights = jnp.where(count < main_found, weights, jnp.where(missed(state), noise * jnp.sqrt(inverse), 0))
             vector = unit_vector(_finite(pull(weights)[0]).sum(axis=1))
             return lax.dynamic_update_index_in_dim(vectors, vector, jnp.maximum(count + 1 - main_found, 0), 0)

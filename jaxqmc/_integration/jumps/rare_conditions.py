@@ -16,7 +16,8 @@ from jaxqmc._core.conditions import with_conditions
 from jaxqmc._core.derivatives import KINK
 from jaxqmc._core.numerics import contract, normal_cdf, safe_divide, safe_sqrt, unit_vector
 from jaxqmc._core.types import PyTree
-from jaxqmc._integration.jumps.boundaries import PILOT_KEY, pick, pilot_normals
+from jaxqmc._integration.jumps.boundaries import pick
+from jaxqmc._points.pilot import PILOT_KEY, Purpose
 
 # A function from a block of normals to its values, ``(paths,)``, and the margins of its conditions, ``(rows, paths)``.
 Margins = Callable[[Array], tuple[Array, Array]]
@@ -63,7 +64,7 @@ def find_designs(margins: Margins, rows: Array, direction: Array, count: int) ->
     rank = jnp.where(total > count, starts * total // count, starts % jnp.maximum(total, 1))
     row = jnp.searchsorted(jnp.cumsum(rows.astype(rank.dtype)), rank, side="right")
     row = jnp.minimum(row, len(rows) - 1).astype(starts.dtype)
-    noise = pilot_normals(PILOT_KEY, 400, len(direction), count)
+    noise = Purpose.RARE_CONDITIONS.normals(PILOT_KEY, len(direction), count)
 
     def on_line(unit: Array, place: Array) -> Array:
         return noise + unit * (place - jnp.sum(unit * noise, axis=0))[None]

@@ -25,18 +25,12 @@ from jaxqmc._core.powers import power_of_two_below
 from jaxqmc._core.pytree import Node, static
 from jaxqmc._core.types import AnyArray
 from jaxqmc._integration.integrand import Draws, Integrand
-from jaxqmc._integration.jumps.boundaries import (
-    Boundaries,
-    Directions,
-    crossing_directions,
-    pick,
-    pilot_normals,
-    varying_with,
-)
+from jaxqmc._integration.jumps.boundaries import Boundaries, Directions, crossing_directions, pick, varying_with
 from jaxqmc._integration.jumps.crossings import REACH, below_one
 from jaxqmc._integration.jumps.preferences import Preferences, Trials, draw_row
 from jaxqmc._integration.jumps.search import Jump, Lines, find_jump
 from jaxqmc._integration.lines.interval import quantile
+from jaxqmc._points.pilot import Purpose
 
 # A line stands for several paths if each of its points is a simulation: one for every so many normals. It then has more
 # strata, which cost far less than a search and remove more noise than new lines would.
@@ -76,7 +70,7 @@ class JumpTerms(Node):
         untried = Trials.none(groups)
 
         def learn(index: Array, pilot: _Pilot) -> _Pilot:
-            normals = pilot_normals(key, 3 + index, integrand.dimension + 2, _PILOT_BLOCK)
+            normals = Purpose.JUMP_TRIALS.normals(key, integrand.dimension + 2, _PILOT_BLOCK, index)
             lines = _draw_lines(integrand, directions, Draws.of(normals[:-1]))
             places = np.arange(_PROBES, dtype=normals.dtype)[:, None] + normal_cdf(normals[-1:])
             x = REACH * (2 * places / _PROBES - 1)

@@ -16,9 +16,8 @@ from jaxqmc._core.powers import power_of_two_below
 from jaxqmc._core.types import AnyArray, Key, PyTree, RealLike
 from jaxqmc._integration.shrinkage import shrink
 from jaxqmc._points.base import as_paths
-from jaxqmc._points.inverse_normal import to_normal
-from jaxqmc._points.keys import as_key, subkey
-from jaxqmc._points.pseudo_random import PseudoRandom
+from jaxqmc._points.keys import as_key
+from jaxqmc._points.pilot import Purpose, plain_normals
 from jaxqmc.transforms import DCT, Householder, Identity, Transform
 
 PILOT_PATHS = 2**12
@@ -128,12 +127,12 @@ def _pilot(
 ) -> Array:
     # Not Sobol points: among thousands of their coordinates a few follow the first one closely, and would
     # pass for signal. Independent points leave white noise of a known size, in every basis.
-    bits = PseudoRandom()._stream(subkey(key, 0, purpose=1), dimension, block)
+    key, offsets = Purpose.REGRESSION.key(key), jnp.arange(block, dtype=np.uint32)
     zeros = jnp.zeros((dimension, h.shape[0]))
 
     def total(term: Callable[[Array], PyTree], first: int | Array, stop: int | Array, start: PyTree) -> PyTree:
         def add(index: Array, sums: PyTree) -> PyTree:
-            normals = to_normal(bits(jnp.asarray(index, np.uint32) * block, 0, dimension))
+            normals = plain_normals(key, dimension, jnp.asarray(index, np.uint32) * block + offsets)
             return jax.tree.map(jnp.add, sums, term(normals))
 
         return lax.fori_loop(first, stop, add, start)

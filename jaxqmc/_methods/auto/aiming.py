@@ -17,13 +17,13 @@ from jaxqmc._core.numerics import contract, float_type, unit_vector
 from jaxqmc._core.powers import power_of_two_below
 from jaxqmc._integration.importance import Mixture, Shifted, as_normals
 from jaxqmc._integration.integrand import Draws, Integrand, Wrapped
-from jaxqmc._integration.jumps.boundaries import PILOT_KEY, pilot_normals
 from jaxqmc._integration.jumps.rare_conditions import Designs, condition_margins, find_designs, uncrossed
 from jaxqmc._methods.auto.fit import AutoFit
 from jaxqmc._methods.auto.rotated import Rotated
 from jaxqmc._methods.base import DiscountedPayoff, Fit
 from jaxqmc._models.simulation import Simulation
 from jaxqmc._paths.block import Paths
+from jaxqmc._points.pilot import PILOT_KEY, Purpose
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc._simulation.scheme import Scheme
 
@@ -47,7 +47,7 @@ class Survey(NamedTuple):
 @set_up_jit
 def survey(scheme: Scheme, pricer: PathPricer, direction: Array) -> Survey:
     payoff = DiscountedPayoff(scheme.simulation(), pricer)
-    normals = pilot_normals(PILOT_KEY, 401, payoff.dimension, _PILOT_PATHS)
+    normals = Purpose.AIMING.normals(PILOT_KEY, payoff.dimension, _PILOT_PATHS)
     paths = payoff.paths(Draws.of(normals))
     rows = uncrossed(condition_margins(pricer.value, paths, _PILOT_PATHS)[1])
     return Survey(paths, rows, contract("n,np->p", direction, normals[: len(direction)]))

@@ -16,7 +16,6 @@ from jaxqmc._core.pytree import Node, static
 from jaxqmc._core.running import running_sum
 from jaxqmc._core.types import AnyArray
 from jaxqmc._integration.integrand import Integrand
-from jaxqmc._integration.jumps.boundaries import PILOT_KEY
 from jaxqmc._integration.lines.compression import FEWEST_TERMS, Compression
 from jaxqmc._integration.lines.interval import FAR
 from jaxqmc._methods.auto.direction import monotone_direction, pilot_direction
@@ -30,6 +29,7 @@ from jaxqmc._methods.controls.base import Control, mean_line
 from jaxqmc._methods.controls.lognormal import FixedThreshold
 from jaxqmc._models.gaussian import GaussianSimulation
 from jaxqmc._models.simulation import Simulation
+from jaxqmc._points.pilot import PILOT_KEY
 from jaxqmc._products.option import OptionPricer
 from jaxqmc._products.pricer import LinePricer, PathPricer, is_exact, on_line
 from jaxqmc._simulation.scheme import Scheme

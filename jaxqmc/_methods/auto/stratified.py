@@ -20,11 +20,11 @@ from jaxqmc._core.numerics import contract, normal_pdf, safe_divide, widened
 from jaxqmc._core.running import running_sum
 from jaxqmc._core.types import AnyArray
 from jaxqmc._integration.integrand import Draws
-from jaxqmc._integration.jumps.boundaries import pilot_normals
 from jaxqmc._integration.lines.interval import Interval
 from jaxqmc._methods.auto.rotated import Rotated
 from jaxqmc._methods.controls.hinges import Hinges, finite
 from jaxqmc._models.gaussian import GaussianSimulation
+from jaxqmc._points.pilot import Purpose
 
 _STRATA, _LINES, _ROUNDS = 64, 32, 3
 _REACH = 12.0
@@ -109,7 +109,7 @@ def _slopes(rotated: Rotated, directions: Array) -> Array:
 def fit_strata(rotated: Rotated, key: AnyArray, aims: bool) -> Strata:
     """The strata, from the payoff at their edges on a few lines. If pricing `aims`, it finds other ways to pay."""
     simulation, pricer = rotated.payoff.simulation, rotated.payoff.pricer
-    noise = pilot_normals(key, 100, _LINES, rotated.dimension)
+    noise = Purpose.STRATA.normals(key, _LINES, rotated.dimension)
     plain = jnp.asarray(_plain_edges(), noise.dtype)
     hinges = slopes = None
     lognormal = isinstance(simulation, GaussianSimulation) and not simulation.conditioning

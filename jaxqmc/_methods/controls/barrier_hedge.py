@@ -19,12 +19,12 @@ from jaxqmc._core.derivatives import KINK, constant
 from jaxqmc._core.numerics import float_type, safe_divide
 from jaxqmc._core.types import AnyArray
 from jaxqmc._integration.integrand import Draws
-from jaxqmc._integration.jumps.boundaries import pilot_normals
 from jaxqmc._integration.lines.interval import FAR, WHOLE_LINE, Interval
 from jaxqmc._methods.base import DiscountedPayoff
 from jaxqmc._models.simulation import rates
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.line import Line
+from jaxqmc._points.pilot import Purpose
 from jaxqmc._products.barrier.continuous import ContinuousBarrierPricer
 from jaxqmc._products.option import OptionPricer
 from jaxqmc._products.pricer import PathPricer, Weight
@@ -99,7 +99,7 @@ def _forwards(scheme: Scheme) -> Array:
 def _fit(pricer: ContinuousBarrierPricer, scheme: Scheme, key: AnyArray) -> tuple[Array, Array]:
     """The holding, by regression on the paths that come near the barrier; and the forwards."""
     payoff, ((side, level),) = DiscountedPayoff(scheme.simulation(), pricer), pricer.levels
-    paths = payoff.paths(Draws.of(pilot_normals(key, 200, payoff.dimension, _PILOT_PATHS)))
+    paths = payoff.paths(Draws.of(Purpose.BARRIER_HEDGE.normals(key, payoff.dimension, _PILOT_PATHS)))
     deviation = jnp.sqrt(jnp.sum(payoff.simulation.deviations() ** 2))
     farther = pricer._replace(**{"upper" if side > 0 else "lower": level * jnp.exp(side * _NEAR * deviation)})
     near, forwards = farther.survival(paths) - pricer.survival(paths), _forwards(scheme)

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._core.numerics import float_type, safe_divide, safe_sqrt
-from jaxqmc._integration.jumps.boundaries import PILOT_KEY, pilot_normals
 from jaxqmc._integration.lines.interval import WHOLE_LINE
 from jaxqmc._methods.controls.base import Control, mean_line
 from jaxqmc._models.gaussian import GaussianSimulation
 from jaxqmc._paths.line import Line
+from jaxqmc._points.pilot import PILOT_KEY, Purpose
 from jaxqmc._products.option import OptionPricer
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc._products.quantities import FinalValue
@@ -41,7 +41,9 @@ class Forward(Control):
     def fit(simulation: GaussianSimulation, pricer: PathPricer) -> Array:
         """The holding. Even points leave only the noise between nearby paths, so it is the slope between those."""
         assert isinstance(pricer, OptionPricer)
-        first, other = jnp.split(pilot_normals(PILOT_KEY, 400, simulation.conditioning, 2 * _PAIRS), 2, axis=1)
+        first, other = jnp.split(
+            Purpose.FORWARD_CONTROL.normals(PILOT_KEY, simulation.conditioning, 2 * _PAIRS), 2, axis=1
+        )
         normals = jnp.concatenate([first, _CORRELATION * first + (1 - _CORRELATION**2) ** 0.5 * other], axis=1)
         moments = simulation.increments.moments(normals)
         base = simulation.paths_given(moments, jnp.zeros((simulation.size, 2 * _PAIRS), float_type()))
