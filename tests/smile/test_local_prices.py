@@ -192,3 +192,13 @@ def test_the_steps_see_a_day_of_high_volatility(extra, variance):
     expected = np.exp(-0.015) * black(100 * np.exp(0.015), 100, np.sqrt(0.02 + variance))
     for estimate in (jq.price(jq.European(100, 0.5), model), jax.jit(jq.price)(jq.European(100, 0.5), model)):
         assert_agrees(estimate, expected, float(estimate.bias), resolution=2e-3)
+
+
+@slow
+@pytest.mark.parametrize(("time", "width"), [(0.33, 1 / 730), (0.2, 1 / 365)])
+def test_the_steps_across_a_smooth_peak_leave_less_error_than_the_sampling(time, width):
+    def volatility(t, s):
+        return jnp.sqrt(0.04 + 1.4 * jnp.exp(-0.5 * ((t - time) / width) ** 2))
+
+    expected = np.exp(-0.015) * black(100 * np.exp(0.015), 100, np.sqrt(0.02 + 1.4 * np.sqrt(2 * np.pi) * width))
+    assert_agrees(jq.price(jq.European(100, 0.5), jq.LocalVolatility(100, 0.03, volatility)), expected, resolution=5e-5)

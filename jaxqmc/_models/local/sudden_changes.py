@@ -38,7 +38,9 @@ def sudden_changes(variances: Callable[[np.ndarray], np.ndarray], horizon: float
 
     rest, lag = np.cumsum(changes, axis=0), min(max(round(_HALF_WIDTH / times[0]), 1), POINTS // 64)
     bends = abs(rest[: -2 * lag] + rest[2 * lag :] - 2 * rest[lag:-lag]) / (values[1:][lag:-lag] / scale + 1)
-    peaks = np.flatnonzero(bends.max(axis=1) > _LEAST_PEAK) + lag + 1
+    bent, index = np.r_[-np.inf, np.flatnonzero(bends.max(axis=1) > _LEAST_PEAK) + lag + 1, np.inf], np.arange(POINTS)
+    # The bend passes through 0 on a peak's flanks. The steps must stay even there too, so that their errors cancel.
+    peaks = index[bent[np.searchsorted(bent, index)] - bent[np.searchsorted(bent, index, side="right") - 1] <= 2 * lag]
     found = sorted({*found, *times[peaks[peaks % max(lag // 8, 1) == 0]].tolist()})
     if len(found) <= _MOST_TIMES:
         return found
