@@ -36,12 +36,12 @@ def test_a_program_knows_the_file_of_its_function():
 
 
 def test_an_operation_knows_the_functions_that_made_it():
-    def ndtr(x):
-        return jnp.where(x > 0, x, 0)
+    def sinc(x):
+        return jnp.where(x == 0, 1, x)
 
-    for function, expected in ((jax.scipy.special.ndtr, True), (ndtr, False)):
-        comparisons = [item for item in equations_in(traced(function)) if item.primitive.name in ("lt", "gt")]
-        assert comparisons and all(is_called_by(item, {"ndtr"}) == expected for item in comparisons)
+    for function, expected in ((jnp.sinc, True), (sinc, False)):
+        comparisons = [item for item in equations_in(traced(function)) if item.primitive.name == "eq"]
+        assert comparisons and all(is_called_by(item, {"sinc"}) == expected for item in comparisons)
 
 
 def test_derivative_rules_show_and_relu_is_named_in_its_own():
