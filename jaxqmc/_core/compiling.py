@@ -40,6 +40,18 @@ _MOST_MAPS = "/proc/sys/vm/max_map_count"
 # While JAX takes a derivative it compiles a program anew, even if none of that program's arguments is traced.
 _outside_derivatives = jax.core.eval_context
 _runs_at_once = ContextVar("runs_at_once", default=False)
+_tracing = threading.RLock()
+
+
+def _traced_in_turn(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Two threads that trace at once can each get a copy of a shared helper, and the program then misses the cache."""
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with _tracing:
+            return function(*arguments, **keywords)
+
+    return call
 
 
 @functools.cache
@@ -78,7 +90,8 @@ def program_for(description: Hashable, lower: Callable[[], Lowered], options: Ca
             if _is_crowded():  # as after some hundred shapes of trade
                 _slot.cache_clear()
                 jax.clear_caches()
-            programs.append(beside_waiting_work(functools.partial(lower().compile, options() or None)))  # type: ignore[arg-type]
+            lowered = _traced_in_turn(lower)()
+            programs.append(beside_waiting_work(functools.partial(lowered.compile, options() or None)))  # type: ignore[arg-type]
     return programs[0]
 
 
@@ -93,7 +106,8 @@ def loop_jit(function: Callable[Arguments, Result], static_argnums: tuple[int, .
     @functools.cache
     def compiled(outermost: bool) -> Callable[..., Result]:
         options = _known(_LONG) if outermost and jax.default_backend() == "cpu" else None
-        return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+        traced = _traced_in_turn(function) if outermost else function
+        return jax.jit(traced, static_argnums=static_argnums, compiler_options=options)
 
     def call(*arguments: object) -> Result:
         if is_traced(arguments) or is_staged():
@@ -122,8 +136,8 @@ def set_up_jit(
 
     @functools.cache
     def quick() -> Callable[..., Result]:
-        on_cpu = jax.default_backend() == "cpu"
-        return jax.jit(function, compiler_options=_known(_SET_UP), static_argnums=static_argnums) if on_cpu else plain
+        options = _known(_SET_UP) if jax.default_backend() == "cpu" else None
+        return jax.jit(_traced_in_turn(function), compiler_options=options, static_argnums=static_argnums)
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:

@@ -1,10 +1,14 @@
-"""A task that waits for a compilation."""
+"""Threads that work beside a compilation."""
 
+import contextlib
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.overlap import beside_waiting_work, while_compiling
 
 
@@ -24,3 +28,16 @@ def test_it_does_not_outlive_its_block():
     with while_compiling(lambda: seen.append(1)):
         pass
     assert doubled() == 2 and not seen
+
+
+def test_two_threads_never_trace_at_once():
+    both, met = threading.Barrier(2), []
+
+    def waiting(x):
+        with contextlib.suppress(threading.BrokenBarrierError):
+            met.append(both.wait(0.3))
+        return 2 * x
+
+    with ThreadPoolExecutor(2) as pool:
+        results = pool.map(set_up_jit(waiting), [np.ones(1), np.ones(2)])
+    assert [result.sum() for result in results] == [2, 4] and not met
