@@ -22,6 +22,8 @@ _FORMULAS = {
     *("add", "add_any", "sub", "neg", "mul", "div", "integer_pow", "square", "pow", "sqrt", "rsqrt", "cbrt"),
     *("exp", "exp2", "expm1", "log", "log2", "log1p", "logistic", "is_finite", "real", "imag", "complex", "conj"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+    *("sinpi", "cospi", "tanpi", "asinpi", "acospi", "atanpi", "exp2m1", "log2p1"),
+    *("polynomial", "fma", "fmuladd", "one_minus_square"),
     *("erf", "erfc", "erf_inv", "lgamma", "digamma", "polygamma", "zeta", "igamma", "igammac"),
     *("bessel_i0e", "bessel_i1e", "regularized_incomplete_beta"),
     *("reduce_sum", "reduce_prod", "reduce_window_sum", "cumsum", "cumprod", "cumlogsumexp"),

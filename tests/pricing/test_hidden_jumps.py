@@ -112,6 +112,14 @@ def test_under_jit_such_a_derivative_is_nan_and_others_are_not():
 
 
 @pytest.mark.compatibility
+def test_a_polynomial_is_smooth():
+    def mean(a):  # of (X + a)**2 + 2 (X + a) + 3
+        return jq.expect(lambda x: jnp.polyval(jnp.array([1.0, 2, 3]), x[0] + a), 1).value
+
+    assert jax.grad(mean)(0.5) == pytest.approx(3, abs=1e-3)
+
+
+@pytest.mark.compatibility
 def test_a_jump_inside_a_checkpoint():
     value, error = gradient(jax.checkpoint(lambda s: jnp.where(s[-1] > 100, 1.0, 0)), [1.0], method="forward")[0]
     assert abs(value - slope(lambda x: digital(x, 100), 100)) < 4 * error + 1e-8 < 1e-4
