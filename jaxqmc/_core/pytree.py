@@ -36,6 +36,22 @@ class derived(Generic[Value]):
         return self if instance is None else self.compute(instance)  # type: ignore[return-value]
 
 
+class _Forwarded:
+    def __init__(self, part: str) -> None:
+        self.part = part
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, instance: object, owner: type | None = None) -> object:
+        return self if instance is None else getattr(getattr(instance, self.part), self.name)
+
+
+def forwarded(part: str) -> Any:
+    """A member that is the member of the same name of this `part`, for a class that wraps another."""
+    return _Forwarded(part)
+
+
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
 class Node:
     """Base whose subclasses are frozen dataclasses, registered as pytrees.

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxqmc._core.derivatives import JUMP, refuse_derivative
 from jaxqmc._core.numerics import previous
+from jaxqmc._core.pytree import forwarded
 from jaxqmc._core.types import AnyArray
 from jaxqmc._exercise.policy import PolicyPricer, decisions
 from jaxqmc._exercise.policy_fit import plain_paths
@@ -22,22 +23,17 @@ class Exercises(Integrand):
     payoff: DiscountedPayoff  # of that right
     valid: Array | None  # whether the traced inputs keep their rules
 
+    dimension = forwarded("payoff")
+    _width = forwarded("payoff")
+
     @property
     def _pricer(self) -> PolicyPricer:
         assert isinstance(self.payoff.pricer, PolicyPricer)
         return self.payoff.pricer
 
     @property
-    def dimension(self) -> int:
-        return self.payoff.dimension
-
-    @property
     def _shape(self) -> tuple[int, ...]:
         return self._pricer.right.places.shape
-
-    @property
-    def _width(self) -> int:
-        return self.payoff._width
 
     def _values(self, draws: Draws) -> Array:
         right, paths = self._pricer.right, self.payoff.paths(draws)

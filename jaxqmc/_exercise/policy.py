@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxqmc._core.derivatives import constant
 from jaxqmc._core.functions import Function
 from jaxqmc._core.numerics import contract, safe_divide
-from jaxqmc._core.pytree import static
+from jaxqmc._core.pytree import forwarded, static
 from jaxqmc._core.types import PyTree
 from jaxqmc._exercise.basis import Basis, Scale, directions, state_vector
 from jaxqmc._exercise.shocks import Shocks, Timeline, increments
@@ -88,30 +88,16 @@ class PolicyPricer(PathPricer):
     timeline: Timeline
     shocks: Shocks | None = None
 
-    @property
-    def smoothness(self) -> int:
-        return self.right.smoothness
-
-    @property
-    def pays_early(self) -> bool:
-        return True
-
-    @property
-    def bridge_normals(self) -> int:
-        return self.right.bridge_normals
+    smoothness = forwarded("right")
+    pays_early = True
+    bridge_normals = forwarded("right")
+    notional = forwarded("right")
+    inner_function = forwarded("right")
+    influence = forwarded("right")
 
     @property
     def width(self) -> int:
         return max(self.right.width, self.regressions.hedge.shape[-1])
-
-    def notional(self, spot: Array) -> Array | None:
-        return self.right.notional(spot)
-
-    def inner_function(self, paths: Paths) -> Array | None:
-        return self.right.inner_function(paths)
-
-    def influence(self, spot: Array, forwards: Array) -> Array | None:
-        return self.right.influence(spot, forwards)
 
     def cash_flows(self, paths: Paths) -> list[CashFlows]:
         values = self._plain_values(paths) if self.shocks is None else self.walk(paths).values

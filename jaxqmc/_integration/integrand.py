@@ -12,7 +12,7 @@ from jaxqmc._core.conditions import Condition, with_conditions
 from jaxqmc._core.derivatives import JUMP, KINK, SMOOTH, DerivativeWarning, constant, on_derivative, refuse_derivative
 from jaxqmc._core.functions import Function, refusing_obstacles
 from jaxqmc._core.numerics import float_type, normal_cdf
-from jaxqmc._core.pytree import Node, static
+from jaxqmc._core.pytree import Node, forwarded, static
 from jaxqmc._core.types import Real, RealLike
 from jaxqmc._integration.estimate import Terms
 from jaxqmc.transforms import Transform
@@ -177,28 +177,18 @@ class Wrapped(Integrand):
 
     inner: Integrand
 
+    dimension = forwarded("inner")
+    _shape = forwarded("inner")
+    _width = forwarded("inner")
+    _least_block = forwarded("inner")
+    _smoothness = forwarded("inner")
+    _plain = forwarded("inner")
+    _guard = forwarded("inner")
+    _terms = forwarded("inner")
+    _payment_size = forwarded("inner")
+
     def _draws(self, draws: Draws) -> Draws:
         return draws
-
-    @property
-    def dimension(self) -> int:
-        return self.inner.dimension
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return self.inner._shape
-
-    @property
-    def _width(self) -> int:
-        return self.inner._width
-
-    @property
-    def _least_block(self) -> int:
-        return self.inner._least_block
-
-    @property
-    def _smoothness(self) -> int:
-        return self.inner._smoothness
 
     def _blurred(self) -> Integrand | None:
         inner = self.inner._blurred()
@@ -210,21 +200,8 @@ class Wrapped(Integrand):
     def _lines(self, draws: Draws, direction: Array) -> tuple[Array, Array | float]:
         return self.inner._lines(self._draws(draws), direction)
 
-    @property
-    def _plain(self) -> Integrand:
-        return self.inner._plain
-
     def _values(self, draws: Draws) -> Array:
         return self.inner._values(self._draws(draws))
-
-    def _guard(self, values: Array, pointwise: bool) -> Array:
-        return self.inner._guard(values, pointwise)
-
-    def _terms(self) -> Terms:
-        return self.inner._terms()
-
-    def _payment_size(self) -> Real:
-        return self.inner._payment_size()
 
 
 class Transformed(Wrapped):

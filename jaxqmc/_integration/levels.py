@@ -21,6 +21,7 @@ from jaxqmc._core.derivatives import constant
 from jaxqmc._core.jax_internals import is_staged
 from jaxqmc._core.numerics import safe_divide
 from jaxqmc._core.powers import power_of_two_below
+from jaxqmc._core.pytree import forwarded
 from jaxqmc._core.types import Real
 from jaxqmc._integration.estimate import summarise
 from jaxqmc._integration.integrand import Draws, Integrand, Wrapped
@@ -149,17 +150,12 @@ class Extrapolated(Wrapped):
 
     coarse: Integrand
 
+    _line_dimension = forwarded("inner")
+    _line_steps = forwarded("inner")
+
     @property
     def _plain(self) -> Integrand:
         return Extrapolated(self.inner._plain, self.coarse._plain)
-
-    @property
-    def _line_dimension(self) -> int:
-        return self.inner._line_dimension
-
-    @property
-    def _line_steps(self) -> int:
-        return self.inner._line_steps
 
     def _values(self, draws: Draws) -> Array:
         return _extrapolated(jnp.stack([self.inner._values(draws), self.coarse._values(draws)]))

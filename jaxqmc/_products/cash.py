@@ -42,12 +42,12 @@ class CashPricer(LinePricer):
     amount: Real
     assets: int = static()
 
+    smoothness = SMOOTH
+    exact = True
+    line_smoothness = SMOOTH
+
     def cash_flows(self, paths: Paths) -> list[CashFlows]:
         return [CashFlows(jnp.reshape(self.amount, (1, 1)))]
-
-    @property
-    def smoothness(self) -> int:
-        return SMOOTH
 
     def notional(self, spot: Array) -> Array:
         return 4 * jnp.abs(self.amount)
@@ -57,14 +57,6 @@ class CashPricer(LinePricer):
 
     def influence(self, spot: Array, forwards: Array) -> Array:
         return jnp.zeros_like(forwards)
-
-    @property
-    def exact(self) -> bool:
-        return True
-
-    @property
-    def line_smoothness(self) -> int:
-        return SMOOTH
 
     def signs(self) -> AnyArray:
         return np.zeros(self.assets)

@@ -12,7 +12,7 @@ from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.derivatives import constant
 from jaxqmc._core.functions import Function, as_float
 from jaxqmc._core.numerics import float_type
-from jaxqmc._core.pytree import static
+from jaxqmc._core.pytree import forwarded, static
 from jaxqmc._core.subclassing import with_fields
 from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._paths.block import CashFlows, Paths
@@ -61,6 +61,8 @@ class CustomPricer(PathPricer):
     takes_factors: bool = static()
     reads_factors: bool = static()
     valid: Array | None = None  # whether no amount reads the future, where a trace hides that
+
+    smoothness = forwarded("function")
 
     @classmethod
     def of(cls, product: Product, context: Context) -> Self:
@@ -117,10 +119,6 @@ class CustomPricer(PathPricer):
                 f"{product.payments[index]}, whose amount from {name} depends on a later fixing"
             )
         return self
-
-    @property
-    def smoothness(self) -> int:
-        return self.function.smoothness
 
     @property
     def pays_early(self) -> bool:

@@ -84,6 +84,8 @@ class LookbackPricer(PathPricer):
     side: int = static()
     continuous: bool = static()
 
+    smoothness = KINK
+
     def cash_flows(self, paths: Paths) -> list[CashFlows]:
         return [CashFlows(larger(self._excess(paths, larger(self._future(paths), self._past(paths.today))), 0)[None])]
 
@@ -107,10 +109,6 @@ class LookbackPricer(PathPricer):
 
     def _excess(self, paths: Paths, extremum: Array) -> Array:
         return extremum - self.side * (FinalValue(self.basket).value(paths) if self.strike is None else self.strike)
-
-    @property
-    def smoothness(self) -> int:
-        return KINK
 
     @property
     def bridge_normals(self) -> int:

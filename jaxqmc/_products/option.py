@@ -22,6 +22,9 @@ class OptionPricer(LinePricer):
     sign: int = static()
     cash: Real | None = None
 
+    exact = True
+    line_smoothness = SMOOTH
+
     def cash_flows(self, paths: Paths) -> list[CashFlows]:
         return [CashFlows(self.payoff((self.quantity.value(paths) - self.strike)[None]))]
 
@@ -52,14 +55,6 @@ class OptionPricer(LinePricer):
     @property
     def preintegrates(self) -> bool:
         return self.quantity.exponential
-
-    @property
-    def exact(self) -> bool:
-        return True
-
-    @property
-    def line_smoothness(self) -> int:
-        return SMOOTH
 
     def signs(self) -> AnyArray:
         return self.quantity.basket.signs()

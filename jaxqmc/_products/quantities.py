@@ -148,6 +148,8 @@ class Arithmetic(Average):
 class Geometric(Average):
     """The exponential of the average of the logs. For a floating strike, the final value less that."""
 
+    linear = False
+
     def terms(self, paths: Paths) -> tuple[Real, Array]:
         today = self.basket.today(paths.today)
         logs = paths.returns[:, 0] if self.basket.single else safe_log(self.basket.values(paths) / today)
@@ -171,10 +173,6 @@ class Geometric(Average):
     @property
     def exponential(self) -> bool:
         return self.basket.single
-
-    @property
-    def linear(self) -> bool:
-        return False
 
     def is_random(self) -> Array | bool:
         return self.floating or jnp.any(self.shares[1:] != 0)

@@ -48,15 +48,14 @@ class RainbowPricer(LinePricer):
     side: int = static()
     assets: int = static()
 
+    smoothness = KINK
+    line_smoothness = KINK
+
     def inner_function(self, paths: Paths) -> Array:
         return self.side * jnp.max(self.side * paths.today[:, None] * paths.growth(slice(-1, None))[0], axis=0)
 
     def cash_flows(self, paths: Paths) -> list[CashFlows]:
         return [CashFlows(jnp.maximum(self.sign * (self.inner_function(paths) - self.strike), 0)[None])]
-
-    @property
-    def smoothness(self) -> int:
-        return KINK
 
     def notional(self, spot: Array) -> Array:
         return spot.max()
@@ -66,10 +65,6 @@ class RainbowPricer(LinePricer):
 
     def regressors(self, spot: Array, forwards: Array) -> None:
         return None
-
-    @property
-    def line_smoothness(self) -> int:
-        return KINK
 
     def signs(self) -> AnyArray:
         return np.ones(self.assets)

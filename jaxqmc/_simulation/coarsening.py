@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxqmc._core.derivatives import constant
 from jaxqmc._core.numerics import contract, float_type, previous, safe_log, safe_sqrt, unit_vector
-from jaxqmc._core.pytree import Node, static
+from jaxqmc._core.pytree import Node, forwarded, static
 from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._models.base import Model
 from jaxqmc._models.gaussian import GaussianModel, GaussianSimulation, Increments, Moments
@@ -168,6 +168,10 @@ class _CoarseStepping(Simulation):
     level: CoarseLevel
     loadings: Array | None  # None if nothing is bridged
 
+    size = forwarded("inner")
+    smoothness = forwarded("inner")
+    deviations = forwarded("inner")
+
     @classmethod
     def of(cls, inner: Simulation, level: CoarseLevel) -> Self:
         loadings, count = None, len(level.sub_steps.first)
@@ -175,17 +179,6 @@ class _CoarseStepping(Simulation):
             still = constant(inner)
             loadings = _loadings(lambda z: still.paths(z, z[:0]).returns[-1], count, inner.size // count)
         return cls(inner.spot, inner.carry, inner.discounts, inner, level._replace(layout=None), loadings)
-
-    @property
-    def size(self) -> int:
-        return self.inner.size
-
-    @property
-    def smoothness(self) -> int:
-        return self.inner.smoothness
-
-    def deviations(self) -> Array:
-        return self.inner.deviations()
 
     def paths(self, normals: Array, conditioning: Array) -> Paths:
         by_step, groups = normals.reshape(len(self.level.sub_steps.first), -1, normals.shape[-1]), self.level.steps
@@ -214,6 +207,11 @@ class _CoarseIncrements(Increments):
     count: int = static()  # of those first normals
     loadings: Array | None  # None if they drive no bridge
 
+    conditioning = forwarded("inner")
+    correlation_factor = forwarded("inner")
+    reorder = forwarded("inner")
+    cumulant = forwarded("inner")
+
     @classmethod
     def of(cls, simulation: GaussianSimulation, level: CoarseLevel) -> Self:
         count = len(level.sub_steps.first) if isinstance(level.layout, SubSteps) else 0
@@ -222,20 +220,6 @@ class _CoarseIncrements(Increments):
             others = ((0, still.conditioning - count), (0, 0))
             loadings = _loadings(lambda z: still.moments(jnp.pad(z, others)).drift.sum(axis=0), count, 1)
         return cls(simulation.increments, level._replace(layout=None), count, loadings)
-
-    @property
-    def conditioning(self) -> int:
-        return self.inner.conditioning
-
-    @property
-    def correlation_factor(self) -> Array | None:
-        return self.inner.correlation_factor
-
-    def reorder(self, normals: Array) -> Array:
-        return self.inner.reorder(normals)
-
-    def cumulant(self, powers: Array) -> Array:
-        return self.inner.cumulant(powers)
 
     def typical_deviation(self) -> Array:
         typical, groups = self.inner.typical_deviation(), self.level.steps

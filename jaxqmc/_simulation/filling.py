@@ -19,6 +19,7 @@ from jax import Array
 from jaxqmc._core.derivatives import constant
 from jaxqmc._core.logarithm import log_of_ratio
 from jaxqmc._core.numerics import contract, safe_divide, safe_sqrt
+from jaxqmc._core.pytree import forwarded
 from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._models.base import Model
 from jaxqmc._models.local.scheme import Move
@@ -79,6 +80,9 @@ class FilledSimulation(Simulation):
 
     single_precision: ClassVar[bool] = True  # since only a payoff that jumps has its dates filled in
 
+    size = forwarded("steps")
+    smoothness = forwarded("steps")
+
     @classmethod
     def of(cls, model: Model, times: Array, layout: SteppingLayout, level: FilledLevel, tables: PyTree) -> Self:
         starts, spans, tables = jax.tree.map(lambda x: x[level.table], (*level.spans(times), tables))
@@ -98,16 +102,8 @@ class FilledSimulation(Simulation):
         return cls(spot, carry, discounts, steps, groups._replace(share=share), passed, bridges)
 
     @property
-    def size(self) -> int:
-        return self.steps.size
-
-    @property
     def conditioning(self) -> int:
         return self.size * self.bridges.shape[-1]
-
-    @property
-    def smoothness(self) -> int:
-        return self.steps.smoothness
 
     @property
     def correlation_factor(self) -> Array | None:

@@ -10,6 +10,7 @@ from jax import Array
 from jaxqmc._core.checks import as_count, known
 from jaxqmc._core.functions import Function
 from jaxqmc._core.numerics import contract, float_type
+from jaxqmc._core.pytree import forwarded
 from jaxqmc._core.types import Key, Real
 from jaxqmc._integration.estimate import Estimate, rounding_error, summarise
 from jaxqmc._integration.integrand import Draws, Integrand
@@ -106,9 +107,7 @@ class _Residual(Integrand):
     slopes: Array
     level: Array
 
-    @property
-    def dimension(self) -> int:
-        return self.integrand.dimension
+    dimension = forwarded("integrand")
 
     @property
     def _shape(self) -> tuple[int, ...]:

@@ -1,11 +1,11 @@
 """Importance sampling behind the default method, for a product that seldom pays."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jaxqmc._core.checks import known
 from jaxqmc._core.numerics import contract, unit_vector
-from jaxqmc._core.pytree import derived
+from jaxqmc._core.pytree import forwarded
 from jaxqmc._core.types import AnyArray
 from jaxqmc._integration.importance import Mixture, Shifted, as_normals, fit_mixture, no_shift
 from jaxqmc._integration.integrand import Integrand
@@ -36,6 +36,8 @@ class ImportanceFit(Fit):
     inner: Fit
     mixture: Mixture
 
+    has_direction = forwarded("inner")
+
     def integrand(self, simulation: Simulation, pricer: PathPricer) -> Integrand:
         return Shifted(self.inner.integrand(simulation, pricer), self.mixture)
 
@@ -44,7 +46,3 @@ class ImportanceFit(Fit):
         return self.inner.describe(name, pricer) + (
             " + importance sampling" if shifts is not None and shifts.any() else ""
         )
-
-    @derived
-    def has_direction(self) -> Array | None:
-        return self.inner.has_direction

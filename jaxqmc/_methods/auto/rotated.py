@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxqmc._core.checks import known
 from jaxqmc._core.numerics import contract, safe_divide, unit_vector, widened
+from jaxqmc._core.pytree import forwarded
 from jaxqmc._core.running import running_sum
 from jaxqmc._integration.integrand import Draws, Integrand
 from jaxqmc._integration.lines.compression import Compression
@@ -38,6 +39,9 @@ class Rotated(Integrand):
     components: Array  # (size, count), orthonormal or zero
     direction: Array  # (size,), of length 1 or 0
 
+    _least_block = forwarded("payoff")
+    _smoothness = forwarded("payoff")
+
     @staticmethod
     def along(payoff: DiscountedPayoff, components: Array, direction: Array) -> "Rotated":
         """From components whose first need not lie along the direction."""
@@ -64,14 +68,6 @@ class Rotated(Integrand):
     @property
     def _width(self) -> int:
         return max(2 * self.payoff.simulation.size + self.payoff.simulation.conditioning, self.payoff.pricer.width)
-
-    @property
-    def _least_block(self) -> int:
-        return self.payoff._least_block
-
-    @property
-    def _smoothness(self) -> int:
-        return self.payoff._smoothness
 
     @property
     def _first_rank(self) -> int:

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.derivatives import SMOOTH, constant
 from jaxqmc._core.numerics import contract
+from jaxqmc._core.pytree import forwarded
 from jaxqmc._core.types import AnyArray
 from jaxqmc._integration.estimate import Estimate, mean_of, rounding_error, summarise
 from jaxqmc._integration.integrand import Draws, Integrand
@@ -43,6 +44,9 @@ class _Scores(Integrand):
     shifts: Array  # (assets, normals): the vectors u
     spot: Array
 
+    _width = forwarded("payoff")
+    _smoothness = SMOOTH
+
     @property
     def dimension(self) -> int:
         return self.payoff.dimension + 1
@@ -50,14 +54,6 @@ class _Scores(Integrand):
     @property
     def _shape(self) -> tuple[int, ...]:
         return 2, len(self.spot)
-
-    @property
-    def _width(self) -> int:
-        return self.payoff._width
-
-    @property
-    def _smoothness(self) -> int:
-        return SMOOTH
 
     def _values(self, draws: Draws) -> Array:
         offset = draws.uniform(self.payoff.dimension, self.dimension)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxqmc._core.derivatives import KINK
 from jaxqmc._core.numerics import normal_cdf, per_platform, previous, safe_log, smaller
-from jaxqmc._core.pytree import static
+from jaxqmc._core.pytree import forwarded, static
 from jaxqmc._core.running import highest, running_maximum, running_sum
 from jaxqmc._core.types import AnyArray, Real
 from jaxqmc._integration.lines.exponentials import bounded, linear_root
@@ -45,6 +45,10 @@ class AutocallablePricer(LinePricer):
     memory: bool = static()
     knocked_in: bool = static()
     watched_today: bool = static()
+
+    pays_early = True
+    exact = True
+    line_smoothness = KINK
 
     def cash_flows(self, paths: Paths) -> list[CashFlows]:
         flows = self._coupons_and_capital(lambda levels: _is_positive(self.shortfalls(paths, levels)))
@@ -114,10 +118,6 @@ class AutocallablePricer(LinePricer):
         return CashFlows((-self.face * chance * jnp.maximum(1 - worst / self.put_strike, 0))[None])
 
     @property
-    def pays_early(self) -> bool:
-        return True
-
-    @property
     def width(self) -> int:
         return max(len(self.nodes) ** 2 if self.memory else 0, len(self.initial) ** 2)
 
@@ -134,14 +134,6 @@ class AutocallablePricer(LinePricer):
 
     def regressors(self, spot: Array, forwards: Array) -> None:
         return None
-
-    @property
-    def exact(self) -> bool:
-        return True
-
-    @property
-    def line_smoothness(self) -> int:
-        return KINK
 
     def signs(self) -> AnyArray:
         return np.ones(len(self.initial))
@@ -175,6 +167,12 @@ class OutcomePricer(LinePricer):
     chosen: AnyArray
     rare: bool = static()
 
+    pays_early = True
+    influence = forwarded("note")
+    exact = True
+    line_smoothness = KINK
+    signs = forwarded("note")
+
     def _flows(self, paths: Paths, chance: Callable[[Array], Array], slope: Array | None) -> list[CashFlows]:
         note = self.note
         alive = -running_maximum(-chance(note.shortfalls(paths, note.autocall, slope=slope)))
@@ -185,26 +183,8 @@ class OutcomePricer(LinePricer):
     def cash_flows(self, paths: Paths) -> list[CashFlows]:
         return self._flows(paths, _is_positive, None)
 
-    @property
-    def pays_early(self) -> bool:
-        return True
-
     def notional(self, spot: Array) -> Array:
         return jnp.full((), 4, spot.dtype)
-
-    def influence(self, spot: Array, forwards: Array) -> Array:
-        return self.note.influence(spot, forwards)
-
-    @property
-    def exact(self) -> bool:
-        return True
-
-    @property
-    def line_smoothness(self) -> int:
-        return KINK
-
-    def signs(self) -> AnyArray:
-        return self.note.signs()
 
     def line_mean(self, line: Line, interval: Interval = WHOLE_LINE, weight: Weight = None) -> Array:
         return line.base.present_value(self._flows(line.base, normal_cdf, line.slope))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.numerics import contract, larger, previous, safe_divide, safe_log, safe_sqrt
+from jaxqmc._core.pytree import forwarded
 from jaxqmc._core.types import Real
 from jaxqmc._paths import bridge
 from jaxqmc._paths.block import Corridor, Paths
@@ -20,6 +21,8 @@ _OUT_OF_REACH = 1e15
 
 class BasketBarrierPricer(ContinuousBarrierPricer):
     """Its `Corridor` holds the levels themselves, since they may be negative."""
+
+    bridge_normals = forwarded("underlying")
 
     def _bound(self, paths: Paths, side: int, level: Real) -> Array:
         return jnp.where(self._watched_steps, level, side * _OUT_OF_REACH)
@@ -73,10 +76,6 @@ class BasketBarrierPricer(ContinuousBarrierPricer):
     def _interest_before_node(self, alive: Array, paths: Paths) -> Array:
         """The hit counts as in the middle of its step."""
         return (alive[:-1] - alive[1:]) * (jnp.sqrt(paths.discounts[:-1] / paths.discounts[1:]) - 1)
-
-    @property
-    def bridge_normals(self) -> int:
-        return self.underlying.bridge_normals
 
 
 def _quadratic(matrix: Array, vectors: Array) -> Array:

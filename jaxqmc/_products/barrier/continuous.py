@@ -31,6 +31,8 @@ class ContinuousBarrierPricer(BarrierPricer):
     abrupt: bool = static()  # whether a payment may fall on a node at which the chance of survival jumps
     extras: Array | None  # (steps, levels): what a hit during each step pays besides the rebate
 
+    exact = False
+
     @property
     def _watched_steps(self) -> AnyArray:
         """Whether each step lies in the window: ``(steps, 1)``."""
@@ -118,10 +120,6 @@ class ContinuousBarrierPricer(BarrierPricer):
     @property
     def bridge_normals(self) -> int:
         return max(self.underlying.bridge_normals, 0 if self.knocks_in else 2)  # for the time of the hit
-
-    @property
-    def exact(self) -> bool:
-        return False
 
     def line_mean(self, line: Line, interval: Interval = WHOLE_LINE, weight: Weight = None) -> Array:
         unhit, base = self._unhit(line), line.base

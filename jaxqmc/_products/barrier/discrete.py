@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxqmc._core.derivatives import JUMP, KINK
 from jaxqmc._core.numerics import previous, safe_divide
-from jaxqmc._core.pytree import static
+from jaxqmc._core.pytree import forwarded, static
 from jaxqmc._core.running import remaining_sum, running_maximum
 from jaxqmc._core.types import AnyArray, Real
 from jaxqmc._integration.lines.exponentials import Exponentials, bounded
@@ -43,6 +43,9 @@ class BarrierPricer(LinePricer):
     rebate: Real | None
     watched: AnyArray  # (steps + 1,)
     knocks_in: bool = static()
+
+    bridge_normals = forwarded("underlying")
+    width = forwarded("underlying")
 
     @property
     def levels(self) -> list[tuple[int, Real]]:
@@ -102,14 +105,6 @@ class BarrierPricer(LinePricer):
     @property
     def pays_early(self) -> bool:
         return self.underlying.pays_early or (self.rebate is not None and not self.knocks_in)
-
-    @property
-    def bridge_normals(self) -> int:
-        return self.underlying.bridge_normals
-
-    @property
-    def width(self) -> int:
-        return self.underlying.width
 
     def notional(self, spot: Array) -> Array:
         inner, size = self.underlying.notional(spot), self.basket.size(spot)

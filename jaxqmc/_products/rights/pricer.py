@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxqmc._core.derivatives import KINK
 from jaxqmc._core.numerics import safe_log
-from jaxqmc._core.pytree import Node, static
+from jaxqmc._core.pytree import Node, forwarded, static
 from jaxqmc._core.types import AnyArray
 from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._paths.splice import held, spliced
@@ -69,31 +69,19 @@ class RightPricer(PathPricer):
     lags: bool = static(default=False)  # whether a flow may be fixed before it is paid
     fixed: list[Array] | None = None  # then, for each flow, the last date after which it can still change, or -1
 
+    pays_early = True
+    bridge_normals = forwarded("underlying")
+    width = forwarded("underlying")
+    inner_function = forwarded("underlying")
+    influence = forwarded("underlying")
+
     @property
     def smoothness(self) -> int:
         return min(KINK, self.underlying.smoothness)
 
-    @property
-    def pays_early(self) -> bool:
-        return True
-
-    @property
-    def bridge_normals(self) -> int:
-        return self.underlying.bridge_normals
-
-    @property
-    def width(self) -> int:
-        return self.underlying.width
-
     def notional(self, spot: Array) -> Array | None:
         size = self.underlying.notional(spot)
         return size if size is None or self.amounts is None else size + abs(jnp.asarray(self.amounts)).max()
-
-    def inner_function(self, paths: Paths) -> Array | None:
-        return self.underlying.inner_function(paths)
-
-    def influence(self, spot: Array, forwards: Array) -> Array | None:
-        return self.underlying.influence(spot, forwards)
 
     def _dates_of(self, flows: list[CashFlows]) -> list[Array]:
         """For each flow, the last date at which stopping cancels it, or -1."""

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.numerics import larger, previous
-from jaxqmc._core.pytree import Node, derived, static
+from jaxqmc._core.pytree import Node, derived, forwarded, static
 from jaxqmc._core.running import running_maximum, running_sum
 from jaxqmc._core.types import AnyArray, Times
 from jaxqmc._paths.block import Paths
@@ -77,9 +77,7 @@ class Tracker(Node):
 
 
 class _Known(Tracker):
-    @property
-    def complete(self) -> bool:
-        return True
+    complete = True
 
 
 class _Cash(_Known):
@@ -119,9 +117,7 @@ class _Option(_Known):
 
 
 class _Ranked(_Known):
-    @property
-    def ranked(self) -> bool:
-        return True
+    ranked = True
 
     def _greatest(self, paths: Paths, nodes: AnyArray) -> Array:
         assert self.weights is not None
@@ -130,6 +126,8 @@ class _Ranked(_Known):
 
 class _Rainbow(_Ranked):
     pricer: RainbowPricer
+
+    never_negative = True
 
     def level(self, paths: Paths, nodes: AnyArray) -> Array:
         return self.pricer.side * self._greatest(paths, nodes) - self.pricer.strike
@@ -140,10 +138,6 @@ class _Rainbow(_Ranked):
     @property
     def weights(self) -> Array:
         return jnp.full(self.pricer.assets, float(self.pricer.side))
-
-    @property
-    def never_negative(self) -> bool:
-        return True
 
 
 class _Autocallable(_Ranked):
@@ -187,11 +181,14 @@ class _Barrier(Tracker):
     pricer: BarrierPricer
     inner: Tracker
 
+    level = forwarded("inner")
+    has_begun = forwarded("inner")
+    complete = forwarded("inner")
+    weights = forwarded("inner")
+    ranked = forwarded("inner")
+
     def _unhit(self, paths: Paths, nodes: AnyArray) -> Array:
         return self.pricer._alive(paths)[nodes]
-
-    def level(self, paths: Paths, nodes: AnyArray) -> Array | None:
-        return self.inner.level(paths, nodes)
 
     def states(self, paths: Paths, nodes: AnyArray) -> list[Array]:
         return ([self._unhit(paths, nodes)] if self.pricer.knocks_in else []) + self.inner.states(paths, nodes)
@@ -208,21 +205,6 @@ class _Barrier(Tracker):
             return values
         unhit = self._unhit(paths, nodes)
         return (1 - unhit) * values + unhit * (0 if self.pricer.rebate is None else self.pricer.rebate)
-
-    def has_begun(self, nodes: AnyArray) -> Array | None:
-        return self.inner.has_begun(nodes)
-
-    @property
-    def complete(self) -> bool:
-        return self.inner.complete
-
-    @property
-    def weights(self) -> Array | None:
-        return self.inner.weights
-
-    @property
-    def ranked(self) -> bool:
-        return self.inner.ranked
 
     @property
     def never_negative(self) -> Array:
