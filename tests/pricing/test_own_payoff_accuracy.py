@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import references
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 from oracles import assert_agrees, black_scholes, derivative, discrete_knock_out, one_quick
 from scipy import integrate, stats
 
@@ -35,6 +37,26 @@ def test_the_papers_asian_is_accurate_and_its_interval_covers():
     assert np.sqrt(np.mean(errors**2)) < 5e-6
     misses = np.sum(abs(errors) > [estimate.interval()[1] - estimate.value for estimate in estimates])
     assert misses <= stats.binom.isf(1e-3, 40, 0.05)
+
+
+STRIKES = st.sampled_from([1.0, 10.0, 60.0, 100.0, 150.0, 1000.0])
+
+
+@settings(max_examples=20)
+@example(1.0, 1.0, 1000.0, 0.0)
+@example(1.0, 0.0, 1000.0, -1.0)
+@given(STRIKES, st.sampled_from([-1.0, 0.0, 1.0]), STRIKES, st.sampled_from([-1.0, 0.0, 2.0]))
+def test_kinks_may_lie_out_of_reach(call_strike, calls, put_strike, puts):
+    """A floor or a cap that no path meets leaves a payoff that is linear, and a control with no bend."""
+
+    def payoff(spots):
+        return 5 + calls * jnp.maximum(spots[-1] - call_strike, 0) + puts * jnp.maximum(put_strike - spots[-1], 0)
+
+    expected = 5 * math.exp(-0.04) + calls * black_scholes(100, call_strike, 0.04, 0.2, 1)
+    expected += puts * black_scholes(100, put_strike, 0.04, 0.2, 1, kind="put")
+    # A mean is good to 1e-11 of its terms, which are of the spot's size and may cancel.
+    estimate = jq.price(jq.Payoff(payoff, [0.5, 1]), MODEL, paths=1024)
+    assert_agrees(estimate, expected, 1e-11 * 100, resolution=0, floor=0.01)
 
 
 def far_knock_in(spot=100):

@@ -88,7 +88,9 @@ class Stratified(Rotated):
         rest = self.payoff.pricer.value(paths) - levels[stratum]
         if hinges is not None and slopes is not None:
             control, more = lax.cond(
-                hinges.bends.any(), lambda: hinges.values(paths, slopes, x), lambda: (0 * x, 0 * x)
+                hinges.tangent.any() | hinges.bends.any() | hinges.offsets.any(),
+                lambda: hinges.values(paths, slopes, x),
+                lambda: (0 * x, 0 * x),
             )
             rest -= control
         # The far tails cannot matter, and a payoff need not be finite there.
