@@ -104,3 +104,12 @@ def unit_vector(x: Array, axis: int | None = None) -> Array:
     """`x` scaled to length 1 over the given axes, or zeros."""
     x = safe_divide(x, abs(x).max(axis, keepdims=True))
     return safe_divide(x, safe_sqrt(jnp.sum(x * x, axis, keepdims=True)))
+
+
+def as_complex(x: Array) -> Array:
+    return x.astype(np.result_type(x.dtype, np.complex64))
+
+
+def finite(x: Array) -> Array:
+    """With 0 for each entry that is NaN or infinite."""
+    return jnp.where(jnp.isfinite(x), x, 0)

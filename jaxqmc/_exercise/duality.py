@@ -11,8 +11,7 @@ from jaxqmc._core.numerics import normal_cdf, normal_pdf, safe_divide, safe_sqrt
 from jaxqmc._core.pytree import static
 from jaxqmc._core.running import running_sum
 from jaxqmc._core.types import AnyArray
-from jaxqmc._exercise.hedged import PolicyRunner
-from jaxqmc._exercise.policy_fit import simulate
+from jaxqmc._exercise.martingale import PolicyRunner
 from jaxqmc._integration.integrand import Draws, Integrand
 from jaxqmc._paths.splice import continued
 from jaxqmc._points.keys import threefry
@@ -39,9 +38,9 @@ def _gains(runner: PolicyRunner, key: AnyArray, normals: Array, dates: Array, se
     fresh = plain_normals(key, len(normals), counters.ravel()).reshape(len(normals), *counters.shape)
     past = timeline.steps(runner.pricer.bridge_normals)[:, None] < timeline.nodes[dates][None]
     branches = jnp.where(past[:, :, None], normals[:, :, None], fresh).reshape(len(normals), -1)
-    paths = simulate(runner.simulation, branches)
+    paths = runner.simulation.simulate(branches)
     if timeline.untimed:
-        trunks = simulate(runner.simulation, jnp.repeat(normals, count, axis=1))
+        trunks = runner.simulation.simulate(jnp.repeat(normals, count, axis=1))
         paths = continued(trunks, paths, jnp.repeat(timeline.nodes[dates], count))
     gains = runner(branches, paths)[1].gains
     return gains.reshape(len(gains), *counters.shape)[dates, jnp.arange(len(dates))]

@@ -22,8 +22,8 @@ from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._exercise.basis import Basis, Scale, directions, state_vector
 from jaxqmc._exercise.policy import Regression, margins_of, own_functions
 from jaxqmc._exercise.shocks import Shocks, Timeline, increments, responses
-from jaxqmc._models.simulation import Simulation
 from jaxqmc._paths.block import Paths
+from jaxqmc._paths.simulation import Simulation
 from jaxqmc._points.pilot import Purpose, plain_normals
 from jaxqmc._products.rights.pricer import ExerciseState, Payments, RightPricer
 from jaxqmc._simulation.scheme import Scheme
@@ -40,16 +40,10 @@ _ITERATIONS = 14
 _RIDGES, _LOCAL_RIDGE = np.array([0.02, 0.08, 2.0, 15.0, 15.0]), 0.3
 
 
-def simulate(simulation: Simulation, normals: Array) -> Paths:
-    """The paths of the forward construction. Any normals that the model leaves are those of the bridge."""
-    size, both = simulation.size, simulation.size + simulation.conditioning
-    return simulation.paths(normals[:size], normals[size:both])._replace(bridge_normals=normals[both:])
-
-
 def plain_paths(simulation: Simulation, right: RightPricer, key: AnyArray, count: int) -> Paths:
     """Independent paths up to the right's maturity."""
-    dimension = simulation.size + simulation.conditioning + right.bridge_normals
-    return simulate(simulation, plain_normals(key, dimension, jnp.arange(count, dtype=np.uint32))).until(right.last)
+    dimension = simulation.dimension + right.bridge_normals
+    return simulation.simulate(plain_normals(key, dimension, jnp.arange(count, dtype=np.uint32))).until(right.last)
 
 
 def default_paths(dates: int, variables: int, motions: int) -> int:
@@ -92,7 +86,7 @@ def _pilot(
 ) -> tuple[PyTree, Array]:
     """What the regressions need of each block of paths, on a first axis, and the `responses`."""
     model, deviations = scheme.model, timeline.deviations(simulation)
-    dimension = simulation.size + simulation.conditioning + right.bridge_normals
+    dimension = simulation.dimension + right.bridge_normals
     total = safe_sqrt(jnp.sum(deviations**2, axis=0))
     spread = _SPREAD[model._assets > 1] * jnp.where(total > 0, jnp.minimum(total, 1), _LEAST_DEVIATION)
 
@@ -101,7 +95,7 @@ def _pilot(
         spot = (simulation.spot * jnp.exp(spread * offsets)).reshape(model._shape)
         own = scheme._replace(model=model._replace(spot=spot)).simulation()
         normals = plain_normals(key, dimension, first + jnp.arange(size, dtype=np.uint32))
-        paths = simulate(own, normals)
+        paths = own.simulate(normals)
         shocks = timeline.shocks(own, deviations, normals, paths)
         paths = paths.until(right.last)
         payments = right.payments(paths)[1]

@@ -1,4 +1,4 @@
-"""The steps that an exercise right adds to pricing: the fit of its policy, its control, and its bias."""
+"""The steps that an exercise right adds to pricing: the fit of its policy, and its bias."""
 
 from collections.abc import Callable
 
@@ -16,13 +16,11 @@ from jaxqmc._core.running import running_sum
 from jaxqmc._core.types import AnyArray, Real, Times
 from jaxqmc._exercise.basis import state_vector
 from jaxqmc._exercise.duality import shortfall
-from jaxqmc._exercise.hedged import Hedging, PolicyRunner, rights_in
+from jaxqmc._exercise.martingale import PolicyRunner, rights_in
 from jaxqmc._exercise.policy import ExercisePolicy, PolicyPricer
 from jaxqmc._exercise.policy_fit import default_paths, fit_policy, plain_paths
 from jaxqmc._exercise.shocks import Timeline
 from jaxqmc._integration.estimate import OwnBias
-from jaxqmc._methods.base import Method
-from jaxqmc._methods.choice import MethodLike, name_of, published_method
 from jaxqmc._paths.grid import Grid
 from jaxqmc._points.pilot import Purpose
 from jaxqmc._products.base import Product
@@ -132,13 +130,6 @@ def with_policies(pricer: PathPricer, grid: Grid, scheme: Scheme, key: AnyArray)
         return with_policy(part, grid, scheme, key)[0] if np.any(part.allowed) else part.underlying
 
     return jax.tree.map(fitted, pricer, is_leaf=lambda part: isinstance(part, RightPricer))
-
-
-def exercise_method(method: MethodLike, scheme: Scheme) -> Method:
-    """The user's `method`, with the control variate that the policies bring."""
-    # What the control leaves has no leading direction to regress on or to integrate along.
-    automatic = name_of(method) == "auto"
-    return Hedging(published_method("bridge" if automatic else method, scheme), "bridge" if automatic else None)
 
 
 def policy_biases(pricer: PathPricer, scheme: Scheme, key: AnyArray) -> list[OwnBias]:

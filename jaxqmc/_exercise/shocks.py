@@ -16,8 +16,8 @@ from jaxqmc._core.numerics import contract, safe_divide, safe_sqrt
 from jaxqmc._core.pytree import Node, static
 from jaxqmc._core.types import AnyArray
 from jaxqmc._models.gaussian import GaussianSimulation
-from jaxqmc._models.simulation import Simulation
 from jaxqmc._paths.block import Paths
+from jaxqmc._paths.simulation import Simulation
 from jaxqmc._paths.sub_steps import SubSteps
 from jaxqmc._products.rights.trackers import spots_at
 from jaxqmc._simulation.scheme import Scheme
@@ -72,7 +72,7 @@ class Timeline(Node):
         streams = [stream(scheme.motions, scheme.layout.sub_steps if scheme.stepping else None)]
         if isinstance(scheme.layout, SubSteps):  # The first conditioning normals drive the variances.
             streams.append(stream(scheme.motions, scheme.layout))
-        untimed = simulation.size + simulation.conditioning - sum(item.width * len(item.steps) for item in streams)
+        untimed = simulation.dimension - sum(item.width * len(item.steps) for item in streams)
         assert untimed == 0 or (untimed > 0 and not scheme.stepping)
         return cls(streams, ends, (spans > 0).astype(times.dtype), untimed)
 

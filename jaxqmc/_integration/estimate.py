@@ -1,7 +1,7 @@
 """A mean with its error bar."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +55,9 @@ class Estimate(Node):
         """
         half_width = student_factor(self.replicates, level) * self.stderr + self.bias
         return self.value - half_width, self.value + half_width
+
+    def _entries(self, index: int | slice) -> Self:
+        return jax.tree.map(lambda x: x[index], self)
 
     def __float__(self) -> float:
         if np.ndim(self.value):

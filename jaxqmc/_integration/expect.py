@@ -1,7 +1,7 @@
 """Gaussian integrals with error bars, to a fixed number of points or to a tolerance."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
 import jax
@@ -168,10 +168,11 @@ def doublings(
     progress: Progress,
     bias: Real | None = None,
     levels: Levels | None = None,
-) -> Iterator[Stage]:
+) -> Generator[Stage, Integrand | None, None]:
     """Estimates from the first points, twice as many, and so on. No point is evaluated twice.
 
     `method` describes the integrand. It has this `bias`, and that of its time steps, which the `levels` measure.
+    An integrand that is sent in takes its place from then on.
     """
     method = describe(method, integrand, sampling)
     # The levels need enough points to tell a bias from noise.
@@ -190,12 +191,12 @@ def doublings(
                 of_levels = further if of_levels is None else (of_levels + further) / 2
         means = more if means is None else (means + more) / 2
         terms = integrand._terms(), integrand._payment_size(), float(stop), integrand._smoothness == JUMP
-        value, stderr, rounding, step_bias = summarise_means(means, *terms)
+        value, stderr, rounding, step_bias = _summarise_means(means, *terms)
         if levels is not None and of_levels is not None:
             step_bias = levels.bias(of_levels, rounding)
         total = step_bias if bias is None else step_bias + bias
-        yield Stage(Estimate(value, stderr, means, stop, method, bias=total), rounding, step_bias)
-        start, stop = stop, 2 * stop
+        sent = yield Stage(Estimate(value, stderr, means, stop, method, bias=total), rounding, step_bias)
+        integrand, start, stop = sent or integrand, stop, 2 * stop
 
 
 def describe(method: str, integrand: Integrand, sampling: Sampling) -> str:
@@ -204,7 +205,7 @@ def describe(method: str, integrand: Integrand, sampling: Sampling) -> str:
 
 
 @set_up_jit
-def summarise_means(means: Array, terms: Terms, payment_size: Real, paths: float, jumps: bool) -> tuple[Array, ...]:
+def _summarise_means(means: Array, terms: Terms, payment_size: Real, paths: float, jumps: bool) -> tuple[Array, ...]:
     """The value, its standard error, the part of that which more paths would not remove, and a bias of 0."""
     count = paths * means.shape[-1]
     rounding = shared_error(means, terms, payment_size / count)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqmc._core.numerics import contract, normal_cdf
+from jaxqmc._core.numerics import contract, normal_cdf, safe_divide
 from jaxqmc._core.powers import power_of_two_below
 from jaxqmc._core.types import AnyArray
 from jaxqmc._integration.integrand import Draws, Integrand, Wrapped, across
@@ -29,6 +29,20 @@ _FEW_FOUND = 0.1
 # With shorter steps they have not left their ancestors, so only their first coordinate means anything.
 _LEAST_STEP = 0.06
 _PARTICLES, _NUMBERS = 1024, 2**23
+# A function is rare if its lines' means have more than this variance, over their squared mean.
+# So is one that is mostly beyond this x: lines that all pay alike in one way say nothing of its other ways.
+_UNEVEN, _FAR = 5.0, 2.5
+
+
+def is_rare(sizes: Array, x: Array, counts_far: bool = True) -> Array:
+    """Whether a function needs a mixture, from its size times the normal density at some x on some lines.
+
+    `sizes` is ``(lines, points)``.
+    """
+    means = sizes.sum(axis=1)
+    means = safe_divide(means, means.max())
+    far = jnp.sum(jnp.where(abs(x)[None] >= _FAR, sizes, 0)) > sizes.sum() / 2
+    return (means.var() >= _UNEVEN * means.mean() ** 2) | (far & counts_far)
 
 
 class Mixture(NamedTuple):

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxqmc._core.pytree import static
 from jaxqmc._core.types import AnyArray, PyTree
+from jaxqmc._integration.estimate import Terms
 from jaxqmc._integration.integrand import Draws, Integrand
 
 Result = TypeVar("Result")
@@ -51,24 +52,28 @@ class Stack(Integrand):
 
     members: Integrand  # each leaf has one more axis, the first
     wanted: Wanted | None
-    count: int = static()
-    size: int = static()  # the dimension of a member
+    terms: Terms
+    payment_sizes: Array  # (members,)
+    dimension: int = static()  # that of a member, as are the next two
     member_width: int = static()
-
-    @property
-    def dimension(self) -> int:
-        return self.size
+    _smoothness: int = static()
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        return (self.count,)
+        return self.payment_sizes.shape
 
     @property
     def _width(self) -> int:
-        return self.member_width * (self.count if self.wanted is None else 1)
+        return self.member_width * (len(self.payment_sizes) if self.wanted is None else 1)
+
+    def _terms(self) -> Terms:
+        return self.terms
+
+    def _payment_size(self) -> Array:
+        return self.payment_sizes
 
     def _values(self, draws: Draws) -> Array:
-        normals = draws.normal(0, self.size)
+        normals = draws.normal(0, self.dimension)
         shared = Draws(lambda first, stop: normals[first:stop], draws.uniform)
         return map_stack(
             lambda member: jnp.broadcast_to(member._values(shared), normals.shape[1:]), self.members, self.wanted

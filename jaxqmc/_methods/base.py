@@ -1,20 +1,22 @@
-"""What every method gives: a fit, which turns a simulation and a pricer into an integrand."""
+"""What every method gives: a fit, which turns the discounted payoff into the integrand that is sampled."""
 
 from collections.abc import Callable
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._core.conditions import Condition, with_conditions
 from jaxqmc._core.derivatives import JUMP
-from jaxqmc._core.pytree import Node, derived, nodes_in
+from jaxqmc._core.pytree import Node, derived
 from jaxqmc._core.running import running_sum
-from jaxqmc._core.types import AnyArray
+from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._integration.integrand import Draws, Integrand, with_transform
 from jaxqmc._models.gaussian import GaussianSimulation
-from jaxqmc._models.simulation import Simulation
 from jaxqmc._paths.block import Paths
-from jaxqmc._products.custom import CustomPricer
+from jaxqmc._paths.simulation import Simulation
+from jaxqmc._products.control import Control
+from jaxqmc._products.custom import reads_factors
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc.transforms import Transform
 
@@ -28,10 +30,15 @@ class DiscountedPayoff(Integrand):
     simulation: Simulation
     pricer: PathPricer
     transform: Transform | None = None  # of the Brownian increments
+    control: Control = Control()
+
+    def less(self, control: type[Control], fitted: PyTree = None, slope: Array | None = None) -> Self:
+        """With a control variate of this kind. The other arguments are those of `Control.of`."""
+        return self._replace(control=control.of(self.simulation, self.pricer, fitted, slope))
 
     @property
     def dimension(self) -> int:
-        return self.simulation.size + self.simulation.conditioning + self.pricer.bridge_normals
+        return self.simulation.dimension + self.pricer.bridge_normals
 
     @property
     def _width(self) -> int:
@@ -50,7 +57,7 @@ class DiscountedPayoff(Integrand):
         return min(self.simulation.smoothness, self.pricer.smoothness)
 
     def _groups(self, draws: Draws) -> tuple[Array, Array, Array]:
-        size, both = self.simulation.size, self.simulation.size + self.simulation.conditioning
+        size, both = self.simulation.size, self.simulation.dimension
         increments = draws.normal(0, size)
         increments = increments if self.transform is None else self.transform._apply(increments)
         return increments, draws.normal(size, both), draws.normal(both, self.dimension)
@@ -59,23 +66,24 @@ class DiscountedPayoff(Integrand):
         increments, conditioning, bridge = self._groups(draws)
         return self.simulation.paths(increments, conditioning)._replace(bridge_normals=bridge)
 
+    def value(self, paths: Paths, normals: Array | None = None) -> Array:
+        return self.control.value(self.simulation, self.pricer, paths, normals)
+
     def _values(self, draws: Draws) -> Array:
-        return self.pricer.value(self.paths(draws))
+        return self.value(self.paths(draws), self._normals(draws))
 
     def _normals(self, draws: Draws) -> Array:
         return jnp.concatenate(self._groups(draws))
 
     def _conditions(self, normals: Array) -> tuple[Array, list[Condition]]:
-        forward = self._replace(transform=None)
         if self.simulation.smoothness == JUMP:
-            return with_conditions(lambda normals: forward._values(Draws.of(normals)), normals)
-        return with_conditions(self.pricer.value, forward.paths(Draws.of(normals)))
+            return with_conditions(lambda normals: self.value(self.simulation.simulate(normals)), normals)
+        return with_conditions(self.value, self.simulation.simulate(normals))
 
     @property
     def _is_linear(self) -> bool:
         """Whether the Brownian increments alone can cross every boundary, and move the log-spots linearly."""
-        on_factors = any(pricer.reads_factors for pricer in nodes_in(self.pricer, CustomPricer))
-        return isinstance(self.simulation, GaussianSimulation) and not on_factors
+        return isinstance(self.simulation, GaussianSimulation) and not reads_factors(self.pricer)
 
     @property
     def _line_dimension(self) -> int:
@@ -94,21 +102,19 @@ class DiscountedPayoff(Integrand):
             slopes = forward._groups(Draws.of(direction))
             along = simulation.along(conditioning, slopes[1])
             return lambda x: with_conditions(
-                self.pricer.value,
+                self.value,
                 along(increments + slopes[0] * x[None], x)._replace(bridge_normals=bridge + slopes[2] * x[None]),
             )
         moments = simulation.increments.moments(conditioning)
         paths = simulation.paths_given(moments, increments)._replace(bridge_normals=bridge)
         slope = running_sum(simulation.shocks(moments, direction[: simulation.size]))
-        return lambda x: with_conditions(
-            self.pricer.value, paths._replace(returns=paths.returns + slope * x[None, None])
-        )
+        return lambda x: with_conditions(self.value, paths._replace(returns=paths.returns + slope * x[None, None]))
 
 
 class Fit(Node):
     """What a method has learned before pricing. The price does not depend on it, so it is never differentiated."""
 
-    def integrand(self, simulation: Simulation, pricer: PathPricer) -> Integrand:
+    def integrand(self, payoff: DiscountedPayoff) -> Integrand:
         raise NotImplementedError
 
     def describe(self, name: str, pricer: PathPricer) -> str:
@@ -126,8 +132,8 @@ class Fit(Node):
         return None
 
 
-# A method is a fit already, or a pytree that is called with the simulation, the pricer and a key to make one.
-Method = Fit | Callable[[Simulation, PathPricer, AnyArray], Fit]
+# A method is a fit already, or a pytree that is called with the payoff and a key to make one.
+Method = Fit | Callable[[DiscountedPayoff, AnyArray], Fit]
 
 
 class Transformation(Fit):
@@ -135,11 +141,10 @@ class Transformation(Fit):
 
     transform: Transform | None
 
-    def integrand(self, simulation: Simulation, pricer: PathPricer) -> Integrand:
-        forward = DiscountedPayoff(simulation, pricer)
-        if self.transform is None or self.transform.dimension == simulation.size:
-            return forward._replace(transform=self.transform)
-        if self.transform.dimension != forward.dimension:
-            sizes = " or ".join(map(str, sorted({simulation.size, forward.dimension})))
+    def integrand(self, payoff: DiscountedPayoff) -> Integrand:
+        if self.transform is None or self.transform.dimension == payoff.simulation.size:
+            return payoff._replace(transform=self.transform)
+        if self.transform.dimension != payoff.dimension:
+            sizes = " or ".join(map(str, sorted({payoff.simulation.size, payoff.dimension})))
             raise ValueError(f"method must be a transform of dimension {sizes}, got {self.transform.dimension}")
-        return with_transform(forward, self.transform)
+        return with_transform(payoff, self.transform)

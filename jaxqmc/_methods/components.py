@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxqmc._core.numerics import contract, safe_sqrt
 from jaxqmc._core.types import AnyArray
-from jaxqmc._models.gaussian import GaussianSimulation
+from jaxqmc._paths.simulation import Simulation
 
 _MOST_KEPT_STEPS = 384
 
@@ -53,11 +53,21 @@ def _cosines(times_as_bytes: bytes, count: int) -> np.ndarray:
     return columns * np.where(np.diag(triangle) < 0, -1, 1)
 
 
-def asset_components(simulation: GaussianSimulation, importance: Array | None = None) -> tuple[Array, Array]:
+def weighted_components(lengths: np.ndarray, later: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The standard deviations, largest first, and the normals of the components of a path whose dates have weights.
+
+    `later` is the weight of all dates from the end of each step on.
+    """
+    index = np.arange(len(lengths))
+    variances, vectors = np.linalg.eigh(np.sqrt(np.outer(lengths, lengths)) * later[np.maximum.outer(index, index)])
+    return np.sqrt(abs(variances[::-1])), vectors[:, ::-1]
+
+
+def asset_components(simulation: Simulation, importance: Array | None = None) -> tuple[Array, Array]:
     """The standard deviations ``(assets,)``, largest first, and the normals ``(assets, assets)`` that make them."""
     factor = safe_sqrt(jnp.sum(simulation.deviations() ** 2, axis=0))
     factor = factor if importance is None else factor * importance
-    correlation = simulation.increments.correlation_factor
+    correlation = simulation.correlation_factor
     factor = factor[:, None] * (jnp.eye(len(factor)) if correlation is None else correlation)
     values, vectors = jnp.linalg.eigh(contract("ab,ac->bc", factor, factor))
     return safe_sqrt(values[::-1]), vectors[:, ::-1]
@@ -66,3 +76,16 @@ def asset_components(simulation: GaussianSimulation, importance: Array | None = 
 def by_importance(in_time: AnyArray, across: Array) -> Array:
     """The time-major indices of the products of the two standard deviations, largest first."""
     return jnp.argsort(-jnp.outer(jnp.asarray(in_time, across.dtype), across).ravel(), stable=True)
+
+
+def reflected(columns: Array, first: Array, direction: Array) -> Array:
+    """Columns that are orthogonal to `first`, after the reflection that swaps it with plus or minus the direction."""
+    cosine = jnp.sum(first * direction, axis=0, keepdims=True)
+    mirror = (direction + jnp.where(cosine < 0, -first, first)) / (1 + abs(cosine))
+    return columns - mirror * jnp.sum(direction * columns, axis=0, keepdims=True)
+
+
+def led_by(direction: Array, columns: Array) -> Array:
+    """Orthonormal columns, reflected so that the first is this unit vector. A zero vector changes nothing."""
+    first, unit = columns[:, :1], direction[:, None]
+    return jnp.concatenate([jnp.where(unit.any(), unit, first), reflected(columns[:, 1:], first, unit)], axis=1)

@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import Rule, as_array, as_count, enforce, positive
+from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import Node, derived, nodes_in
 from jaxqmc._core.subclassing import convert_fields, declared
 from jaxqmc._core.types import PyTree, RealLike, Times
-from jaxqmc._market.curve import Curve, Term, as_term, shift_term, term_knots
+from jaxqmc._market.curve import Curve, Term, as_term, integrate_term, shift_term, term_knots
 from jaxqmc._market.dated import with_leaf_times
 from jaxqmc._market.plausibility import warn_of_units
 from jaxqmc._paths.path import State, Step
@@ -185,3 +186,14 @@ class Model(Node, built_in=True):
         """Times that must join a product's grid; `continuous` if the product watches the path between nodes."""
         # A Brownian bridge holds the parameters still, so its steps end where a curve changes.
         return term_knots(self._curves()) if continuous else []
+
+
+def rates(model: Model, times: Array) -> tuple[Array, Array, Array]:
+    """The fields of a `Simulation` on the grid `times`, whose first entry is now."""
+    interest = integrate_term(model.rate, times)
+    carry = interest - integrate_term(model.dividend, times)
+    return (
+        jnp.broadcast_to(jnp.asarray(model.spot, float_type()), (model._assets,)),
+        jnp.broadcast_to(carry, (len(carry), model._assets)),
+        jnp.exp(-jnp.pad(jnp.cumsum(interest[:, 0]), (1, 0))),
+    )

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._core.checks import Rule, as_optional, as_real, not_negative
-from jaxqmc._core.numerics import safe_divide, safe_sqrt
+from jaxqmc._core.numerics import as_complex, safe_divide, safe_sqrt
 from jaxqmc._core.types import RealLike
 from jaxqmc._market.correlation import asset_shape, correlation_factor, correlation_rules
 from jaxqmc._market.curve import Term, as_term, integrate_term, term_knots, term_shape, term_values
 from jaxqmc._market.dividends import CashDividends, as_dividends, dividend_shape
 from jaxqmc._market.plausibility import warn_if_percentage
-from jaxqmc._models.gaussian import GaussianModel, Increments, Moments, as_complex
+from jaxqmc._models.gaussian import GaussianModel, Increments, Moments
 
 
 class BlackScholes(GaussianModel, built_in=True):

@@ -17,16 +17,16 @@ from jax import Array
 from jaxqmc._core.checks import as_real
 from jaxqmc._core.derivatives import KINK, SMOOTH
 from jaxqmc._core.numerics import contract
-from jaxqmc._core.pytree import Node, derived
+from jaxqmc._core.pytree import Node, derived, forwarded
 from jaxqmc._core.running import running_sum
 from jaxqmc._core.subclassing import convert_fields, declared
 from jaxqmc._core.types import PyTree
 from jaxqmc._market.curve import as_term
-from jaxqmc._models.base import DYNAMICS
+from jaxqmc._models.base import DYNAMICS, rates
 from jaxqmc._models.dividend_model import DividendModel
-from jaxqmc._models.simulation import Simulation, rates
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.path import State, Step
+from jaxqmc._paths.simulation import Simulation
 
 # Up to this many assets, a matrix for each step beats one for all, which needs the normals transposed.
 _FEW_ASSETS = 32
@@ -74,10 +74,6 @@ class Increments(Node):
         the model itself, with no sub-steps, or NaN if it cannot be trusted. Only a model that `_has_cumulant` gives it.
         """
         raise NotImplementedError
-
-
-def as_complex(x: Array) -> Array:
-    return x.astype(np.result_type(x.dtype, np.complex64))
 
 
 class GaussianModel(DividendModel, built_in=True):
@@ -146,6 +142,10 @@ class GaussianSimulation(Simulation):
 
     increments: Increments
 
+    conditioning = forwarded("increments")
+    correlation_factor = forwarded("increments")
+    cumulant = forwarded("increments")
+
     @classmethod
     def of(cls, model: GaussianModel, times: Array, layout: PyTree) -> Self:
         return cls(*rates(model, times), model._increments(times, layout))
@@ -155,8 +155,8 @@ class GaussianSimulation(Simulation):
         return self.carry.size
 
     @property
-    def conditioning(self) -> int:
-        return self.increments.conditioning
+    def lognormal(self) -> bool:
+        return not self.conditioning
 
     def paths(self, normals: Array, conditioning: Array) -> Paths:
         return self.paths_given(self.increments.moments(conditioning), normals)
@@ -168,7 +168,7 @@ class GaussianSimulation(Simulation):
 
     def _correlation(self) -> Array | None:
         """That of several log-spots. Only lognormal ones are Gaussian together, so nothing else adds to it."""
-        factor, assets = self.increments.correlation_factor, len(self.spot)
+        factor, assets = self.correlation_factor, len(self.spot)
         if assets == 1:
             return None
         return jnp.eye(assets) if factor is None else contract("ab,cb->ac", factor, factor)
@@ -176,23 +176,23 @@ class GaussianSimulation(Simulation):
     def deviations(self) -> Array:
         return self.increments.typical_deviation()
 
-    def forwards(self) -> Array:
-        """The mean spots after each step: ``(steps, assets)``."""
-        return self.spot[None] * jnp.exp(jnp.cumsum(self.carry, axis=0))
-
     def shocks(self, moments: Moments, normals: Array) -> Array:
         """What `normals`, of shape ``(size, paths)``, add to each step's log-returns."""
         normals = normals.reshape(*self.carry.shape, -1)
-        factor = self.increments.correlation_factor
+        factor = self.correlation_factor
         if factor is None:
             return moments.deviation * normals
         if len(factor) <= _FEW_ASSETS and moments.deviation.shape[-1] == 1:
             return contract("kab,kbp->kap", moments.deviation * factor[None], normals)
         return moments.deviation * contract("ab,kbp->kap", factor, normals)
 
+    def slopes(self, directions: Array) -> Array:
+        """What directions ``(size, count)`` add to `lognormal` log-spots: ``(steps, assets, count)``."""
+        return running_sum(self.shocks(self.increments.moments(jnp.zeros((0, 1))), directions))
+
     def gradient(self, influence: Array, deviations: Array | None = None) -> Array:
         """The gradient in the normals, ``(size,)``, of the steps' log-returns weighted by ``(steps, assets)``."""
         vector = (self.deviations() if deviations is None else deviations) * influence
-        if self.increments.correlation_factor is not None:
-            vector = contract("ka,ab->kb", vector, self.increments.correlation_factor)
+        if self.correlation_factor is not None:
+            vector = contract("ka,ab->kb", vector, self.correlation_factor)
         return vector.ravel()

@@ -1,6 +1,6 @@
 """Lines of paths: what is left of a Gaussian model when all its normals but one are held still."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +10,7 @@ from jaxqmc._core.types import AnyArray, Real
 from jaxqmc._integration.lines.exponentials import Exponentials
 from jaxqmc._integration.lines.interval import WHOLE_LINE, Interval
 from jaxqmc._paths.block import Paths, at_nodes
+from jaxqmc._paths.simulation import Simulation
 
 # How much wider than a standard normal x is drawn, where it cannot be integrated exactly.
 WIDENING = 1.4
@@ -23,6 +24,16 @@ class Line(NamedTuple):
     normal: Array | None = None  # (paths,): a draw of x
     guess: Real = 0.0  # where a search for a root starts
     sums: Exponentials | None = None  # the product's own `sums`, if they are at hand already
+
+    @classmethod
+    def bare(cls, simulation: Simulation, returns: Array, slope: Array) -> Self:
+        """A line of paths that have nothing but these returns."""
+        return cls(Paths(simulation.spot, returns, simulation.discounts[:, None]), slope)
+
+    @classmethod
+    def of_means(cls, simulation: Simulation, slope: Array) -> Self:
+        """The one line on which each spot is its mean given x."""
+        return cls.bare(simulation, jnp.cumsum(simulation.carry, axis=0)[:, :, None] - 0.5 * slope**2, slope)
 
     def averaged(self) -> Paths:
         """The paths whose spots are the means over x."""

@@ -16,7 +16,7 @@ from jaxqmc._core.progress import Progress
 from jaxqmc._core.pytree import Node
 from jaxqmc._core.types import AnyArray, Real
 from jaxqmc._exercise.duality import DualityGap
-from jaxqmc._exercise.hedged import PolicyRunner, map_rights, rights_in
+from jaxqmc._exercise.martingale import PolicyRunner, map_rights, rights_in
 from jaxqmc._exercise.policy import PolicyPricer
 from jaxqmc._integration.estimate import Estimate, is_printable, summarise, with_error
 from jaxqmc._integration.expect import settle

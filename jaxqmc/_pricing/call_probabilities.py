@@ -39,7 +39,7 @@ class CallProbabilities(Node):
         if not all(isinstance(item, Estimate) and is_printable(item) for item in (self.call, self.knock_in)):
             return f"CallProbabilities(call={self.call!r}, knock_in={self.knock_in!r})"
         labels = [*(f"call at {time:g}" for time in self.times), "knock-in"]
-        rows = [*(_entries(self.call, date) for date in range(len(self.times))), self.knock_in]
+        rows = [*(self.call._entries(date) for date in range(len(self.times))), self.knock_in]
         width = max(map(len, labels))
         return "\n".join(f"{label:<{width}}  {with_error(row)}" for label, row in zip(labels, rows, strict=True))
 
@@ -76,9 +76,9 @@ def call_probabilities(
         every = jax.vmap(probability)(events)
         rare = _poorly_seen(every) if name_of(method) == "auto" and as_gaussian(model) else []
         if rare:
-            each = [probability(event, True) if i in rare else _entries(every, i) for i, event in enumerate(events)]
+            each = [probability(event, True) if i in rare else every._entries(i) for i, event in enumerate(events)]
             every = _stacked(each)._replace(method=f"{every.method} + importance sampling of the rare ends")
-    return CallProbabilities(tuple(note.times), _entries(every, slice(-1)), _entries(every, -1))
+    return CallProbabilities(tuple(note.times), every._entries(slice(-1)), every._entries(-1))
 
 
 def _poorly_seen(every: Estimate) -> list[int]:
@@ -97,7 +97,3 @@ def _stacked(each: list[Estimate]) -> Estimate:
         "converged": all(item.converged for item in each),
     }
     return jax.tree.map(lambda *parts: jnp.stack(parts), *(item._replace(**common) for item in each))
-
-
-def _entries(estimate: Estimate, index: int | slice) -> Estimate:
-    return jax.tree.map(lambda x: x[index], estimate)

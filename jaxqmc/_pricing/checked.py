@@ -1,13 +1,23 @@
 """A discounted payoff whose derivatives are right or refused, and whose value is NaN on bad traced input."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxqmc._core.derivatives import JUMP, KINK, refuse_derivative, spoil_derivative
+from jaxqmc._core.compiling import set_up_jit
+from jaxqmc._core.derivatives import JUMP, KINK, constant, refuse_derivative, spoil_derivative
 from jaxqmc._core.functions import functions_in, refusing_obstacles
 from jaxqmc._core.pytree import static
+from jaxqmc._core.types import Real
 from jaxqmc._integration.estimate import Terms
-from jaxqmc._integration.integrand import Wrapped
+from jaxqmc._integration.integrand import Integrand, Wrapped
+from jaxqmc._methods.base import DiscountedPayoff, Fit
+from jaxqmc._models.gaussian import GaussianSimulation
+from jaxqmc._products.pricer import PathPricer
+from jaxqmc._simulation.scheme import Scheme
+
+_MOST_PATHS = 2.0**32  # in all replicates together
+_LEAST_DEVIATION = 1e-4
 
 
 class CheckedPayoff(Wrapped):
@@ -57,3 +67,33 @@ class CheckedPayoff(Wrapped):
         if self.maybe_flat is not None and self.bare_smoothness < order:
             values = spoil_derivative(self.bare_smoothness, values, self.maybe_flat)
         return values if self.valid is None else values * jnp.where(self.valid, 1, jnp.nan).astype(values.dtype)
+
+
+@set_up_jit
+def assemble(fit: Fit, scheme: Scheme, pricer: PathPricer, now: Real | None) -> tuple[Integrand, Terms, Array]:
+    """The integrand as seen from the time `now`, with its terms and the size of a payment."""
+    scheme = scheme if now is None else scheme.seen_from(now)
+    simulation = scheme.simulation()
+    integrand, notional = fit.integrand(DiscountedPayoff(simulation, pricer)), pricer.notional(simulation.spot)
+    payment_size = (simulation.spot.max() if notional is None else notional) * float(integrand._smoothness <= KINK)
+    payment_size = payment_size if (most := pricer.most_paid()) is None else jnp.minimum(payment_size, most)
+    if not isinstance(simulation, GaussianSimulation):
+        return integrand, Terms(notional), payment_size
+    # A payment that no path has made counts as one path's, unless its chance is known to be smaller still.
+    payment_size *= jnp.minimum(_MOST_PATHS * constant(pricer.most_chance(simulation)), 1)
+    deviations = simulation.deviations()
+    return (
+        integrand,
+        _terms(notional, deviations, pricer.smoothness == JUMP),
+        jnp.where(deviations.any(), payment_size, 0),
+    )
+
+
+def _terms(notional: Array | None, deviations: Array, jumps: bool) -> Terms:
+    """In float32, the last digit of a spot can be a noticeable share of how far it moves, as within an hour."""
+    if deviations.dtype == np.float64:
+        return Terms(notional)
+    deviation = constant(jnp.sqrt(jnp.sum(deviations**2, axis=0)).max())
+    leverage = jnp.where(deviation > 0, 1 / jnp.maximum(deviation, _LEAST_DEVIATION), 1)
+    # A jump's size is a quarter of its notional, and the density is at most 0.4.
+    return Terms(notional * jnp.maximum(leverage / 10, 1) if jumps and notional is not None else notional, leverage)

@@ -12,8 +12,6 @@ from jaxqmc._core.debugging import compiled, wants_nans_found, wants_no_jit
 from jaxqmc._core.derivatives import constant
 from jaxqmc._core.functions import functions_in
 from jaxqmc._core.types import AnyArray, Key
-from jaxqmc._integration.integrand import Draws
-from jaxqmc._methods.base import DiscountedPayoff
 from jaxqmc._models.base import Model
 from jaxqmc._paths.path import Path
 from jaxqmc._points.keys import as_key
@@ -63,7 +61,7 @@ def _search(problem: Problem, key: Key) -> Path | None:
 
 @jax.jit
 def _evaluate(scheme: Scheme, pricer: PathPricer, normals: Array, nodes: AnyArray) -> tuple[Array, Path]:
-    paths = DiscountedPayoff(scheme.simulation(), pricer).paths(Draws.of(normals))
+    paths = scheme.simulation().simulate(normals)
     return jnp.isfinite(pricer.value(paths)), as_path(paths, nodes, scheme.model._shape)
 
 

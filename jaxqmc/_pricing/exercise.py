@@ -45,7 +45,7 @@ class ExerciseProbabilities(Node):
     def __repr__(self) -> str:
         if not (isinstance(self.exercise, Estimate) and is_printable(self.exercise)):
             return f"ExerciseProbabilities(exercise={self.exercise!r})"
-        rows = (jax.tree.map(lambda x, date=date: x[date], self.exercise) for date in range(len(self.times)))
+        rows = map(self.exercise._entries, range(len(self.times)))
         return "\n".join(f"at {time:<9.4g} {with_error(row)}" for time, row in zip(self.times, rows, strict=True))
 
     _repr_html_ = Estimate._repr_html_
@@ -113,6 +113,6 @@ def exercise_probabilities(product: Right, model: Model, **keywords: Unpack[Samp
 
 @set_up_jit
 def _payoff(fit: Fit, scheme: Scheme, pricer: PolicyPricer) -> DiscountedPayoff:
-    payoff = fit.integrand(scheme.simulation(), pricer)
+    payoff = fit.integrand(DiscountedPayoff(scheme.simulation(), pricer))
     assert isinstance(payoff, DiscountedPayoff)
     return payoff

@@ -55,7 +55,7 @@ def with_audit(problem: Problem, estimate: Estimate) -> Estimate:
     """The price, whose derivatives are refused where the audit finds that they would be wrong."""
     for pricer, times in _own_parts(problem) if is_traced((problem.pricer, problem.scheme)) else ():
         if pricer.function.needs_audit:
-            estimate = audited(estimate, functools.partial(_sample, problem.grid, times), (pricer, problem.tabulated()))
+            estimate = audited(estimate, functools.partial(_sample, problem.grid, times), (pricer, problem.scheme))
     return estimate
 
 
@@ -66,7 +66,7 @@ def inspect(problem: Problem, steps: Array) -> tuple[PyTree, Array | None]:
     """
     flags, rooms = [], []
     for pricer, times in _own_parts(problem):
-        sample = _sample(problem.grid, times, constant((pricer, problem.tabulated())))
+        sample = _sample(problem.grid, times, constant((pricer, problem.scheme)))
         flags += [audit(sample, 1)] if pricer.function.needs_audit else []
         at_start = np.asarray(problem.grid.nodes(times)) == 0
         if (pricer.reads_today or at_start.any()) and pricer.function.has_forward_mode:

@@ -23,9 +23,8 @@ def pilot_paths(scheme: Scheme, grid: Grid, key: AnyArray, times: Times, count: 
 @set_up_jit
 def _simulate(scheme: Scheme, nodes: AnyArray, key: AnyArray, scales: AnyArray) -> Path:
     simulation = scheme.simulation()
-    dimension = simulation.size + simulation.conditioning
-    normals = Purpose.PRODUCT_FIT.normals(key, dimension, len(scales)) * scales[None]
-    return as_path(simulation.paths(*jnp.split(normals, [simulation.size])), nodes, scheme.model._shape)
+    normals = Purpose.PRODUCT_FIT.normals(key, simulation.dimension, len(scales)) * scales[None]
+    return as_path(simulation.simulate(normals), nodes, scheme.model._shape)
 
 
 def as_path(paths: Paths, nodes: AnyArray, shape: tuple[int, ...]) -> Path:

@@ -92,7 +92,7 @@ def integrand(product: Product, model: Model, method: MethodLike = "forward") ->
         The function, whose mean is the price. It takes arrays of shape ``(..., dimension)``.
     """
     problem = Problem.of(product, model, method, as_key(0))
-    if not (problem.stepping and problem.stepping.extrapolates):
+    if not (problem.levels and problem.levels.extrapolates):
         return problem.integrand()
-    fine, coarse = (problem.on(level).integrand() for level in problem.stepping.levels[:2])
+    fine, coarse = (problem.on(level).integrand() for level in problem.levels.levels[:2])
     return fine._replace(inner=Extrapolated(fine.inner, coarse.inner))

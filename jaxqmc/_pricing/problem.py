@@ -1,6 +1,7 @@
 """A product, a model and a method, joined into one integrand."""
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Iterator
 from typing import NamedTuple, Self, cast
 
 import jax
@@ -8,70 +9,45 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import known
+from jaxqmc._core.checks import as_times, finite_leaves, holds, known, show
 from jaxqmc._core.compiling import loop_jit, set_up_jit
-from jaxqmc._core.derivatives import JUMP, KINK, constant
+from jaxqmc._core.derivatives import constant
+from jaxqmc._core.functions import functions_in
+from jaxqmc._core.numerics import float_type
 from jaxqmc._core.progress import Progress
 from jaxqmc._core.types import AnyArray, PyTree, Real
-from jaxqmc._exercise.rights import policy_biases
-from jaxqmc._integration.estimate import Estimate, OwnBias, Terms
+from jaxqmc._exercise.martingale import AUTO_TRANSFORM, MartingaleFit, rights_in
+from jaxqmc._exercise.rights import policy_biases, with_exercise_times, with_policies
+from jaxqmc._integration.estimate import Estimate, OwnBias
 from jaxqmc._integration.expect import Stage, doublings, settle
-from jaxqmc._integration.integrand import Integrand
 from jaxqmc._integration.levels import Levels
 from jaxqmc._integration.sampling import Sampling
+from jaxqmc._market.curve import term_knots
 from jaxqmc._methods.auto.blur import for_steps
 from jaxqmc._methods.auto.importance import fit_importance
 from jaxqmc._methods.auto.local import LocalAuto
-from jaxqmc._methods.auto.rarity import most_chance
-from jaxqmc._methods.base import Fit, Method
-from jaxqmc._methods.choice import MethodLike
-from jaxqmc._methods.controls.barrier_hedge import HedgedBarrier
+from jaxqmc._methods.base import DiscountedPayoff, Fit, Method
+from jaxqmc._methods.choice import MethodLike, choose_control, default_method, name_of, published_method
 from jaxqmc._models.base import Model
-from jaxqmc._models.gaussian import GaussianSimulation
-from jaxqmc._paths.grid import Grid, latest
-from jaxqmc._pricing.checked import CheckedPayoff
-from jaxqmc._pricing.plan import Plan
+from jaxqmc._paths.grid import Grid, merged
+from jaxqmc._pricing.checked import CheckedPayoff, assemble
+from jaxqmc._pricing.pilot import pilot_paths
 from jaxqmc._pricing.rare_payments import with_rare_payments
-from jaxqmc._products.base import Product
+from jaxqmc._pricing.steps import time_steps
+from jaxqmc._products.base import Context, Product
+from jaxqmc._products.custom import pricer_of
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc._simulation.coarsening import CoarseLevel
 from jaxqmc._simulation.filling import FilledLevel
-from jaxqmc._simulation.scheme import Scheme
+from jaxqmc._simulation.scheme import Scheme, is_lognormal
+from jaxqmc._simulation.step_levels import StepLevels
 from jaxqmc._simulation.time_steps import TimeSteps
 from jaxqmc.transforms import Transform
 
 # A tolerance multiplies the time steps by at most this.
 _MOST_REFINEMENT = 32
 _FEW_NORMALS = 32
-_MOST_PATHS = 2.0**32  # in all replicates together
-_LEAST_DEVIATION = 1e-4
 _RARE_REACH = 0.2  # a chance five standard deviations out changes e-fold over a fifth of one
-
-
-class Stepping(NamedTuple):
-    """The levels on which the bias of the time steps is measured."""
-
-    own: CoarseLevel | FilledLevel  # the scheme's own steps, in the shape of the others
-    levels: Sequence[CoarseLevel | FilledLevel]
-    order: float
-    extrapolates: bool
-    proven: bool  # whether the order is known to hold
-
-    @classmethod
-    def of(cls, model: Model, steps: TimeSteps, scheme: Scheme, auto: bool) -> Self:
-        if steps.events is not None:
-            times = scheme.brownian_times()
-            # A date inside a step across a break would see the wrong variance, which the fine steps never do.
-            broken = np.diff(np.searchsorted(np.sort(model._breaks()), latest(times))) > 0
-            filled = FilledLevel.doubling(np.diff(times), broken | (steps.events >= 0))
-            return cls(filled[0], filled, steps.order, False, True)
-        own, levels = CoarseLevel.all_of(steps, scheme.layout)
-        # What a basket's bridge leaves on exact paths is small, and of no one order.
-        extrapolates = auto and steps.order == 1 and own is levels[0] and scheme.model.steps_per_year is not None
-        # Merged normals do not keep a step's jumps in their places, so extrapolation would multiply their noise.
-        if extrapolates and scheme.stepping and not steps.continuous:
-            extrapolates = jax.eval_shape(Scheme.simulation, scheme).smoothness > JUMP
-        return cls(own, levels, steps.order, extrapolates, model._step_order is not None)
 
 
 class Problem(NamedTuple):
@@ -80,47 +56,92 @@ class Problem(NamedTuple):
     product: Product
     model: Model
     grid: Grid
-    scheme: Scheme
+    scheme: Scheme  # with its tables, which hold for today's model and its own steps
     pricer: PathPricer
-    fit: Fit
-    method: str  # what was asked for
+    method: Method  # a `Fit` once the problem is `fitted`
+    name: str  # of the method that was asked for
     valid: Array | None  # whether the traced inputs keep their rules
-    stepping: Stepping | None = None  # None where the time steps leave no bias
-    refinement: int = 1  # of the time steps
-    tables: PyTree = None  # those of the scheme, for today's model and its own steps
+    levels: StepLevels | None  # None where the time steps leave no bias
+    refinement: int  # of the time steps
     unseen: Array | None = None  # the value of rare payments that the fit may miss
 
     @classmethod
     def of(
         cls, product: Product, model: Model, method: MethodLike, key: AnyArray, pad: bool = False, refinement: int = 1
     ) -> Self:
-        """The `Plan` for these arguments, with its fit."""
-        product, model, grid, scheme, tabulated, pricer, chosen, name, valid, steps = Plan.of(
-            product, model, method, key, pad, refinement
-        )
-        still = constant(tabulated)
-        fit = chosen if isinstance(chosen, Fit) else fitted(chosen, still, constant(pricer), key)
+        """With `refinement` times as many time steps as the model asks for."""
+        return cls.planned(product, model, method, key, pad, refinement).fitted(key)
+
+    @classmethod
+    def planned(
+        cls, product: Product, model: Model, method: MethodLike, key: AnyArray, pad: bool = False, refinement: int = 1
+    ) -> Self:
+        """The same before the method is fitted: the checks, the grid, any policies, and the choice of a method."""
+        _check_types(product, model)
+        name = name_of(method)
+        rules = finite_leaves("product", product) + finite_leaves("model", model)
+        auto, valid = name == "auto", holds(rules + product._rules() + model._rules())
+        product, model = _as_floats((product._reduced() if auto else product, model))
+        if exercisable := product._holds_rights:
+            product = with_exercise_times(
+                product, merged([*as_times("dates", model.dates), *term_knots(model._curves())])
+            )
+        continuous = any(part._continuous for part in product._parts())
+
+        def on(steps: TimeSteps) -> tuple[Scheme, PathPricer]:
+            scheme, grid = Scheme.of(model, steps), steps.grid
+            if continuous:
+                _check_continuous(scheme)
+            still = constant(scheme := scheme.tabulated())
+            context = Context(grid, model._shape, scheme.factors, functools.partial(pilot_paths, still, grid, key))
+            pricer = pricer_of(product, context)
+            return scheme, with_policies(pricer, grid, still, key) if exercisable else pricer
+
+        scheme, pricer = on(steps := time_steps(product, model, auto, refinement))
+        biased = steps.counts is not None
+        if not auto or (exercisable and rights_in(pricer)):
+            chosen = published_method(AUTO_TRANSFORM if auto else method, scheme)
+        else:
+            control = choose_control(scheme, pricer, biased)
+            # Normals that follow those of the path would move with its length, and the result with them.
+            fixed = pricer.bridge_normals or control.uniforms or functions_in(pricer) or exercisable
+            if pad and is_lognormal(model) and not (biased or fixed):
+                scheme, pricer = on(steps := steps._replace(grid=steps.grid.padded()))
+            chosen = default_method(scheme, pricer, control, continuous)
+        levels = StepLevels.of(model, steps, scheme, auto) if biased else None
+        return cls(product, model, steps.grid, scheme, pricer, chosen, name, valid, levels, refinement)
+
+    def fitted(self, key: AnyArray) -> Self:
+        """With the method's fit, and with importance sampling if the product seldom pays."""
+        still = constant((self.scheme, self.pricer))
+        fit = self.method if isinstance(self.method, Fit) else fit_method(self.method, *still, key)
+        if self.product._holds_rights and rights_in(self.pricer):
+            return self._replace(method=MartingaleFit(fit))
         # A second program, which is compiled only where it may be needed.
         if fit.rare is not None and np.any(True if known(fit.rare) is None else fit.rare):
-            fit = _fit_importance(fit, still, constant(pricer), key)
-        stepping = None if steps.counts is None else Stepping.of(model, steps, scheme, name == "auto")
-        problem = cls(product, model, grid, scheme, pricer, fit, name, valid, stepping, refinement, tabulated.tables)
-        if name != "auto":
+            fit = _fit_importance(fit, *still, key)
+        problem = self._replace(method=fit)
+        if self.name != "auto":
             return problem
-        aimed, unseen = with_rare_payments(fit, still, constant(pricer), lambda: problem.sampled()[0])
-        return problem._replace(fit=aimed, unseen=unseen)
+        aimed, unseen = with_rare_payments(fit, *still, lambda: problem.sampled()[0])
+        return problem._replace(method=aimed, unseen=unseen)
+
+    @property
+    def fit(self) -> Fit:
+        assert isinstance(self.method, Fit)
+        return self.method
 
     @property
     def description(self) -> str:
         """The method that runs."""
-        extrapolation = " + extrapolation" if self.stepping and self.stepping.extrapolates else ""
+        extrapolation = " + extrapolation" if self.levels and self.levels.extrapolates else ""
         steps = f", {self.refinement} times the time steps" if self.refinement > 1 else ""
-        return self.fit.describe(self.method, self.pricer) + extrapolation + steps
+        return self.fit.describe(self.name, self.pricer) + extrapolation + steps
 
     def tabulated(self, model: Model | None = None, now: Real | None = None) -> Scheme:
         """The scheme with its tables; under another `model`, or seen from another time."""
-        if model is None and now is None and self.tables is not None:
-            return self.scheme._replace(tables=self.tables)
+        if model is None and now is None and self.scheme.tables is not None:
+            return self.scheme
         return (self.scheme if model is None else self.scheme._replace(model=model)).tabulated(now)
 
     def integrand(self, scheme: Scheme | None = None, now: Real | None = None) -> CheckedPayoff:
@@ -129,15 +150,15 @@ class Problem(NamedTuple):
         found = self.fit.has_direction
         shown = True if found is None else known(found)
         maybe_flat, flat = (~found, False) if found is not None and shown is None else (None, not shown)
-        names = type(self.product).__name__, self.method
+        names = type(self.product).__name__, self.name
         inner = inner._settled()
         return CheckedPayoff(inner, terms, payment_size, self.valid, maybe_flat, flat, self.pricer.smoothness, *names)
 
     def on(self, level: CoarseLevel | FilledLevel, length: int = 1) -> Self:
         """The same pricer and fit, with that level's time steps, which are `length` times as long as its own."""
-        tables = self.tables if self.stepping and level is self.stepping.own else None
+        tables = self.scheme.tables if self.levels and level is self.levels.own else None
         fit = for_steps(self.fit, length / self.refinement)
-        return self._replace(scheme=self.scheme._replace(level=level), fit=fit, tables=tables)
+        return self._replace(scheme=self.scheme._replace(level=level, tables=tables), method=fit)
 
     def sampled(
         self, model: Model | None = None, now: Real | None = None, blurred: bool = False
@@ -148,9 +169,9 @@ class Problem(NamedTuple):
             integrand = problem.integrand(scheme or problem.tabulated(model, now), now)
             return cast(CheckedPayoff, integrand._blurred()) if blurred else integrand
 
-        if self.stepping is None:
+        if self.levels is None:
             return of(self), None
-        own, levels, order, extrapolates, proven = self.stepping
+        own, levels, order, extrapolates, proven = self.levels
         fine, middle, coarse = (self.on(level, 2**index) for index, level in enumerate(levels))
         scheme = middle.tabulated(model, now)
         shared = scheme._replace(level=levels[-1]) if scheme.filled else None  # Those two levels share their tables.
@@ -190,7 +211,7 @@ def solve(
             refinement, sampling = 2 * refinement, sampling._replace(paths=estimate.paths, starts_small=False)
 
 
-def fitted(method: Method, scheme: Scheme, pricer: PathPricer, key: AnyArray) -> Fit:
+def fit_method(method: Method, scheme: Scheme, pricer: PathPricer, key: AnyArray) -> Fit:
     """The method's fit. A pilot run through many time steps is worth the compiler's optimisations."""
     long = scheme.stepping and len(scheme.times) * scheme.motions > _FEW_NORMALS and not isinstance(method, LocalAuto)
     return (_long_fit if long else _short_fit)(method, scheme, pricer, key)
@@ -198,7 +219,7 @@ def fitted(method: Method, scheme: Scheme, pricer: PathPricer, key: AnyArray) ->
 
 def _fit(method: Method, scheme: Scheme, pricer: PathPricer, key: AnyArray) -> Fit:
     assert callable(method)
-    return method(scheme.simulation(), pricer, key)
+    return method(DiscountedPayoff(scheme.simulation(), pricer), key)
 
 
 _short_fit, _long_fit = set_up_jit(_fit), loop_jit(_fit)
@@ -206,35 +227,35 @@ _short_fit, _long_fit = set_up_jit(_fit), loop_jit(_fit)
 
 @jax.jit
 def _fit_importance(fit: Fit, scheme: Scheme, pricer: PathPricer, key: AnyArray) -> Fit:
-    return fit_importance(fit, scheme.simulation(), pricer, key)
+    return fit_importance(fit, DiscountedPayoff(scheme.simulation(), pricer), key)
 
 
-@set_up_jit
-def assemble(fit: Fit, scheme: Scheme, pricer: PathPricer, now: Real | None) -> tuple[Integrand, Terms, Array]:
-    """The integrand as seen from the time `now`, with its terms and the size of a payment."""
-    scheme = scheme if now is None else scheme.seen_from(now)
-    simulation = scheme.simulation()
-    pricer = pricer.under(scheme) if isinstance(pricer, HedgedBarrier) else pricer
-    integrand, notional = fit.integrand(simulation, pricer), pricer.notional(simulation.spot)
-    payment_size = (simulation.spot.max() if notional is None else notional) * float(integrand._smoothness <= KINK)
-    payment_size = payment_size if (most := pricer.most_paid()) is None else jnp.minimum(payment_size, most)
-    if not isinstance(simulation, GaussianSimulation):
-        return integrand, Terms(notional), payment_size
-    # A payment that no path has made counts as one path's, unless its chance is known to be smaller still.
-    payment_size *= jnp.minimum(_MOST_PATHS * constant(most_chance(simulation, pricer)), 1)
-    deviations = simulation.deviations()
-    return (
-        integrand,
-        _terms(notional, deviations, pricer.smoothness == JUMP),
-        jnp.where(deviations.any(), payment_size, 0),
-    )
+def _check_types(product: object, model: object) -> None:
+    if isinstance(product, Model) and isinstance(model, Product):
+        raise TypeError(
+            f"product comes before model, got a {type(product).__name__} as product and a "
+            f"{type(model).__name__} as model. Swap them"
+        )
+    if not isinstance(product, Product):
+        raise TypeError(f"product must be a product, such as jaxqmc.Asian(...), got {show(product)}")
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a model, such as jaxqmc.BlackScholes(...), got {show(model)}")
 
 
-def _terms(notional: Array | None, deviations: Array, jumps: bool) -> Terms:
-    """In float32, the last digit of a spot can be a noticeable share of how far it moves, as within an hour."""
-    if deviations.dtype == np.float64:
-        return Terms(notional)
-    deviation = constant(jnp.sqrt(jnp.sum(deviations**2, axis=0)).max())
-    leverage = jnp.where(deviation > 0, 1 / jnp.maximum(deviation, _LEAST_DEVIATION), 1)
-    # A jump's size is a quarter of its notional, and the density is at most 0.4.
-    return Terms(notional * jnp.maximum(leverage / 10, 1) if jumps and notional is not None else notional, leverage)
+def _check_continuous(scheme: Scheme) -> None:
+    advice, name = "Monitor at discrete times instead", type(scheme.model).__name__
+    if not scheme.continuous:
+        reason = "whose steps give no State.variance" if scheme.stepping else "which jumps"
+        raise ValueError(f"continuous must be False under {name}, {reason}, got True. {advice}")
+
+
+def _as_floats(tree: PyTree) -> PyTree:
+    """Every leaf as an array of the one float type, so that no mix of numbers and arrays compiles anew."""
+    dtype = float_type()
+
+    def convert(leaf: Real) -> AnyArray:
+        if not isinstance(leaf, jax.core.Tracer):
+            return np.asarray(leaf, dtype)
+        return leaf if leaf.dtype == dtype and not leaf.weak_type else leaf.astype(dtype)
+
+    return jax.tree.map(convert, tree)

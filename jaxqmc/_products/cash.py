@@ -43,6 +43,7 @@ class CashPricer(LinePricer):
     assets: int = static()
 
     smoothness = SMOOTH
+    terminal = True
     exact = True
     line_smoothness = SMOOTH
 

@@ -12,7 +12,7 @@ from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.derivatives import constant
 from jaxqmc._core.functions import Function, as_float
 from jaxqmc._core.numerics import float_type
-from jaxqmc._core.pytree import forwarded, static
+from jaxqmc._core.pytree import forwarded, nodes_in, static
 from jaxqmc._core.subclassing import with_fields
 from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._paths.block import CashFlows, Paths
@@ -34,6 +34,11 @@ def is_fitted(product: Product) -> bool:
 def is_custom(product: Product) -> bool:
     """Whether the cash flows are the user's own, as are those of a built-in product's subclass that changes them."""
     return not (isinstance(product, BuiltIn) and product._has_pricer)
+
+
+def reads_factors(pricer: PathPricer) -> bool:
+    """Whether a user's function in it reads the model's `State.factors`."""
+    return any(part.reads_factors for part in nodes_in(pricer, CustomPricer))
 
 
 def pricer_of(product: Product, context: Context) -> PathPricer:

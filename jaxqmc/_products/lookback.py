@@ -12,10 +12,12 @@ from jaxqmc._core.types import AnyArray, Real, Times
 from jaxqmc._paths import bridge
 from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._paths.grid import latest
+from jaxqmc._paths.simulation import Simulation
 from jaxqmc._products.base import BuiltIn, Context, Level, sign_of
 from jaxqmc._products.basket import Basket
 from jaxqmc._products.pricer import Extremum, PathPricer, Regressor
 from jaxqmc._products.quantities import FinalValue
+from jaxqmc._products.rarity import needs_far_level
 
 
 class Lookback(BuiltIn, built_in=True):
@@ -116,6 +118,9 @@ class LookbackPricer(PathPricer):
 
     def notional(self, spot: Array) -> Array:
         return self.basket.size(spot)
+
+    def seldom_pays(self, simulation: Simulation, direction: Array | None = None) -> Array | None:
+        return needs_far_level(simulation, self)
 
     def inner_function(self, paths: Paths) -> Array:
         return self._excess(paths, self._future(paths))

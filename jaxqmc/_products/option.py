@@ -10,8 +10,10 @@ from jaxqmc._integration.lines.exponentials import Exponentials
 from jaxqmc._integration.lines.interval import WHOLE_LINE, Interval, beyond
 from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._paths.line import Line
+from jaxqmc._paths.simulation import Simulation
 from jaxqmc._products.pricer import LinePricer, Weight
-from jaxqmc._products.quantities import Quantity
+from jaxqmc._products.quantities import FinalValue, Quantity
+from jaxqmc._products.rarity import is_uneven
 
 
 class OptionPricer(LinePricer):
@@ -22,6 +24,7 @@ class OptionPricer(LinePricer):
     sign: int = static()
     cash: Real | None = None
 
+    one_sum = True
     exact = True
     line_smoothness = SMOOTH
 
@@ -37,6 +40,19 @@ class OptionPricer(LinePricer):
     @property
     def smoothness(self) -> int:
         return KINK if self.cash is None else JUMP
+
+    @property
+    def terminal(self) -> bool:
+        return isinstance(self.quantity, FinalValue) and self.quantity.basket.assets == 1
+
+    @property
+    def linear(self) -> bool:
+        return self.quantity.linear and self.cash is None
+
+    def seldom_pays(self, simulation: Simulation, direction: Array | None = None) -> Array | None:
+        if direction is None or self.terminal or not isinstance(self.quantity, FinalValue):
+            return None
+        return is_uneven(simulation, self.quantity.basket, self.strike, self.sign, direction)
 
     def notional(self, spot: Array) -> Array:
         size = (
@@ -70,7 +86,6 @@ class OptionPricer(LinePricer):
         return beyond(self.sign, self.sums(line).root(line.guess))
 
     def exercised(self, line: Line, interval: Interval) -> Array:
-        """The value of exercising wherever x is in the interval, whether that pays or not."""
         value = self.sign * self.sums(line).mean(interval) if self.cash is None else self.cash * interval.mass()
         weights = line.base.log_weights
         return line.base.discounts[-1] * (value if weights is None else value * jnp.exp(weights[-1]))

@@ -12,6 +12,7 @@ from jaxqmc._integration.lines.exponentials import Exponentials
 from jaxqmc._integration.lines.interval import WHOLE_LINE, Interval
 from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._paths.line import Line
+from jaxqmc._paths.simulation import Simulation
 from jaxqmc._products.basket import Basket
 
 # A factor ``(paths,)`` of the cash flows that is continuous in the path, or None for 1.
@@ -71,8 +72,26 @@ class PathPricer(Node):
         """The nodes after today on which most of its value hangs, if those are few."""
         return None
 
+    @property
+    def one_sum(self) -> bool:
+        """Whether it reads the path through one weighted sum, which smooths the path's fast components away."""
+        return False
+
+    @property
+    def terminal(self) -> bool:
+        """Whether it reads only the final spots, and no sum of them."""
+        return False
+
     def most_paid(self) -> Real | None:
         """A bound on what one path can be worth, if the contract shows one."""
+        return None
+
+    def most_chance(self, simulation: Simulation) -> Real:
+        """A bound on the chance that anything is paid."""
+        return 1.0
+
+    def seldom_pays(self, simulation: Simulation, direction: Array | None = None) -> Array | None:
+        """Whether it needs importance sampling, given the line's `direction` if any. None if it never does."""
         return None
 
     def notional(self, spot: Array) -> Array | None:
@@ -109,6 +128,24 @@ class LinePricer(PathPricer):
     @property
     def line_smoothness(self) -> int:
         """How smooth `line_mean` is in the line."""
+        raise NotImplementedError
+
+    @property
+    def linear(self) -> bool:
+        """Whether it pays a linear function of the spots on its `support`. It can then be `exercised` anywhere."""
+        return False
+
+    @property
+    def mirrors(self) -> bool:
+        """Whether it hangs on levels at some `distance`, and one more path costs little beside its normals."""
+        return False
+
+    def distance(self, spot: Array) -> Array:
+        """In logs, from today's spots to the nearest level that ends or starts it. It is negative beyond."""
+        raise NotImplementedError
+
+    def exercised(self, line: Line, interval: Interval) -> Array:
+        """The value of exercising wherever x is in the interval, whether that pays or not."""
         raise NotImplementedError
 
     def signs(self) -> AnyArray:

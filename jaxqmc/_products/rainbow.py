@@ -13,9 +13,11 @@ from jaxqmc._integration.lines.exponentials import bounded, linear_root
 from jaxqmc._integration.lines.interval import Interval, beyond
 from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._paths.line import Line
+from jaxqmc._paths.simulation import Simulation
 from jaxqmc._products.base import Context, sign_of
 from jaxqmc._products.european import EuropeanStyle
 from jaxqmc._products.pricer import LinePricer, PathPricer
+from jaxqmc._products.rarity import is_far
 
 
 class Rainbow(EuropeanStyle, built_in=True):
@@ -49,6 +51,7 @@ class RainbowPricer(LinePricer):
     assets: int = static()
 
     smoothness = KINK
+    terminal = True
     line_smoothness = KINK
 
     def inner_function(self, paths: Paths) -> Array:
@@ -59,6 +62,10 @@ class RainbowPricer(LinePricer):
 
     def notional(self, spot: Array) -> Array:
         return spot.max()
+
+    def seldom_pays(self, simulation: Simulation, direction: Array | None = None) -> Array | None:
+        distances = self.sign * (safe_log(self.strike / simulation.spot) - simulation.carry.sum(axis=0))
+        return is_far(simulation, distances, self.sign == self.side) if self.assets > 1 else None
 
     def influence(self, spot: Array, forwards: Array) -> Array:
         return jnp.ones_like(forwards)

@@ -18,13 +18,13 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.derivatives import constant
-from jaxqmc._core.numerics import contract, float_type, previous, safe_log, safe_sqrt, unit_vector
+from jaxqmc._core.numerics import contract, finite, float_type, previous, safe_log, safe_sqrt, unit_vector
 from jaxqmc._core.pytree import Node, forwarded, static
 from jaxqmc._core.types import AnyArray, PyTree
-from jaxqmc._models.base import Model
+from jaxqmc._models.base import Model, rates
 from jaxqmc._models.gaussian import GaussianModel, GaussianSimulation, Increments, Moments
-from jaxqmc._models.simulation import Simulation, rates
 from jaxqmc._paths.block import Paths
+from jaxqmc._paths.simulation import Simulation
 from jaxqmc._paths.sub_steps import SubSteps
 from jaxqmc._simulation.stepping import SteppingLayout, SteppingSimulation
 from jaxqmc._simulation.time_steps import GROUP, TimeSteps
@@ -129,7 +129,9 @@ class CoarseLevel(Node):
     def simulation(self, model: Model, times: Array, moved: Array, tables: PyTree) -> Simulation:
         """The model's paths on this level's nodes, `moved`, from the normals of the fine one, whose grid is `times`."""
         if isinstance(self.layout, SteppingLayout):
-            return _CoarseStepping.of(SteppingSimulation.of(model, moved, self.layout, tables), self)
+            return _CoarseStepping.of(
+                SteppingSimulation.of(model, moved, self.layout, tables), self, rates(model, times)
+            )
         assert isinstance(model, GaussianModel)
         increments = _CoarseIncrements.of(GaussianSimulation.of(model, moved, self.layout), self)
         if self.steps is None or self.bridged:
@@ -159,7 +161,7 @@ def _loadings(final_returns: Callable[[Array], Array], sub_steps: int, motions: 
     """Unit rows ``(assets, motions)`` that say which Brownian motions move each asset. Any would be unbiased."""
     unit = jnp.concatenate([jnp.eye(motions), -jnp.eye(motions)], axis=1) / sub_steps**0.5
     returns = constant(final_returns(jnp.tile(unit, (sub_steps, 1))))
-    rows = unit_vector(jnp.nan_to_num(returns[:, :motions] - returns[:, motions:], posinf=0, neginf=0), 1)
+    rows = unit_vector(finite(returns[:, :motions] - returns[:, motions:]), 1)
     return jnp.where(rows.any(axis=1, keepdims=True), rows, 1 / motions**0.5)
 
 
@@ -173,12 +175,12 @@ class _CoarseStepping(Simulation):
     deviations = forwarded("inner")
 
     @classmethod
-    def of(cls, inner: Simulation, level: CoarseLevel) -> Self:
+    def of(cls, inner: Simulation, level: CoarseLevel, fine_rates: tuple[Array, Array, Array]) -> Self:
         loadings, count = None, len(level.sub_steps.first)
         if level.steps is not None and level.bridged:
             still = constant(inner)
             loadings = _loadings(lambda z: still.paths(z, z[:0]).returns[-1], count, inner.size // count)
-        return cls(inner.spot, inner.carry, inner.discounts, inner, level._replace(layout=None), loadings)
+        return cls(*fine_rates, inner, level._replace(layout=None), loadings)
 
     def paths(self, normals: Array, conditioning: Array) -> Paths:
         by_step, groups = normals.reshape(len(self.level.sub_steps.first), -1, normals.shape[-1]), self.level.steps

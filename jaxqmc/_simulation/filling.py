@@ -21,10 +21,10 @@ from jaxqmc._core.logarithm import log_of_ratio
 from jaxqmc._core.numerics import contract, safe_divide, safe_sqrt
 from jaxqmc._core.pytree import forwarded
 from jaxqmc._core.types import AnyArray, PyTree
-from jaxqmc._models.base import Model
+from jaxqmc._models.base import Model, rates
 from jaxqmc._models.local.scheme import Move
-from jaxqmc._models.simulation import Simulation, rates
 from jaxqmc._paths.block import Paths
+from jaxqmc._paths.simulation import Simulation
 from jaxqmc._simulation.coarsening import Groups
 from jaxqmc._simulation.stepping import NO_LENGTH, SteppingLayout, SteppingSimulation, spoiled
 

@@ -12,7 +12,7 @@ from jaxqmc._core.numerics import float_type
 from jaxqmc._core.types import AnyArray, PyTree, Real
 from jaxqmc._models.base import Model
 from jaxqmc._models.gaussian import GaussianModel, GaussianSimulation
-from jaxqmc._models.simulation import Simulation
+from jaxqmc._paths.simulation import Simulation
 from jaxqmc._paths.sub_steps import SubSteps
 from jaxqmc._simulation.coarsening import CoarseLevel
 from jaxqmc._simulation.dynamics import Dynamics, as_tabulated, traced

@@ -12,13 +12,13 @@ from jaxqmc._core.logarithm import log_of_ratio
 from jaxqmc._core.numerics import contract, float_type, safe_divide, safe_sqrt
 from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._market.correlation import correlation_factor
-from jaxqmc._models.base import Model
+from jaxqmc._models.base import Model, rates
 from jaxqmc._models.local.scheme import Move
 from jaxqmc._models.local.tabulated import TabulatedModel
-from jaxqmc._models.simulation import Simulation, rates
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.grid import Grid
 from jaxqmc._paths.path import State, Step
+from jaxqmc._paths.simulation import Simulation
 from jaxqmc._paths.sub_steps import SubSteps
 from jaxqmc._simulation.dynamics import Dynamics, as_tabulated
 

@@ -10,9 +10,9 @@ from oracles import assert_agrees, one_quick
 from scipy import integrate, stats
 
 import jaxqmc as jq
-from jaxqmc._methods.controls.geometric import GeometricAverage
 from jaxqmc._models.heston.cumulant import VarianceParameters, heston_cumulant
 from jaxqmc._pricing.problem import Problem
+from jaxqmc._products.geometric_control import GeometricAverage
 
 FAR = jq.Heston(100, 0.05, v0=0.04, kappa=0.5, theta=0.04, xi=1, rho=-0.9)
 BATES = jq.Bates(100, 0.03, 0.04, 2, 0.04, 0.5, -0.7, intensity=0.3, jump_mean=-0.15, jump_volatility=0.15)
@@ -25,7 +25,7 @@ def _control(scheme, pricer):
 
 def control(option, model):
     problem = Problem.of(option, model, "forward", np.zeros(2, np.uint32))
-    assert GeometricAverage.applies(problem.scheme, problem.pricer)
+    assert GeometricAverage.applies(problem.pricer, problem.grid.times)
     return _control(problem.scheme, problem.pricer)
 
 

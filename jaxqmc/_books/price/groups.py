@@ -12,7 +12,7 @@ from jaxqmc._core.debugging import compiled
 from jaxqmc._integration.estimate import Estimate
 from jaxqmc._integration.sampling import Sampling
 from jaxqmc._pricing.group import GROUP_SIZE, may_group, price_group, shape_of
-from jaxqmc._pricing.plan import Plan
+from jaxqmc._pricing.problem import Problem
 
 # How many trades may wait for their groups to fill.
 _MOST_WAITING = 1024
@@ -23,7 +23,7 @@ class PlannedTrade(NamedTuple):
 
     place: int
     trade: Trade
-    plan: Plan | None = None
+    plan: Problem | None = None
     warnings: Iterable[str] = ()
 
 
@@ -55,7 +55,7 @@ def _planned(place: int, trade: Trade, keywords: PriceKeywords) -> tuple[Planned
         try:
             if not may_group(trade.product, trade.model):
                 return PlannedTrade(place, trade), None
-            plan = Plan.of(trade.product, trade.model, keywords["method"], keywords["key"], keywords["pad"])
+            plan = Problem.planned(trade.product, trade.model, keywords["method"], keywords["key"], keywords["pad"])
         except Exception:  # Pricing the trade alone reports this.
             return PlannedTrade(place, trade), None
     return PlannedTrade(place, trade, plan, messages), shape_of(plan)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxqmc._core.conditions import Condition
 from jaxqmc._core.derivatives import Tree
-from jaxqmc._core.numerics import float_type, safe_divide, safe_sqrt, unit_vector, while_loop
+from jaxqmc._core.numerics import finite, float_type, safe_divide, safe_sqrt, unit_vector, while_loop
 from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._integration.integrand import Integrand
 from jaxqmc._points.pilot import Purpose
@@ -118,7 +118,7 @@ def crossing_directions(boundaries: Boundaries, plain: Integrand, key: AnyArray,
         count, squares, _, vectors = state
         measuring = count < _SKETCHES
         direction = jnp.where(measuring, sketches[count % _SKETCHES], vectors[0])
-        slopes = _finite(push(jnp.broadcast_to(direction[:, None], head.shape)))
+        slopes = finite(push(jnp.broadcast_to(direction[:, None], head.shape)))
         state = _Iteration(count + 1, squares + jnp.where(measuring, slopes**2 / _SKETCHES, 0), slopes, vectors)
 
         def combined() -> Array:
@@ -127,7 +127,7 @@ def crossing_directions(boundaries: Boundaries, plain: Integrand, key: AnyArray,
             if not main_only:
                 noise = Purpose.OTHER_DIRECTIONS.normals(key, len(slopes), _PILOT_PATHS, count)
                 weights = jnp.where(count < main_found, weights, jnp.where(missed(state), noise * jnp.sqrt(inverse), 0))
-            vector = unit_vector(_finite(pull(weights)[0]).sum(axis=1))
+            vector = unit_vector(finite(pull(weights)[0]).sum(axis=1))
             return lax.dynamic_update_index_in_dim(vectors, vector, jnp.maximum(count + 1 - main_found, 0), 0)
 
         return state._replace(vectors=lax.cond(measuring, lambda: vectors, combined))
@@ -153,7 +153,3 @@ def varying_with(inputs: PyTree, state: Tree) -> Tree:
     """A loop's first state. Inside a user's `shard_map`, it must vary over every device that the inputs vary over."""
     flag = functools.reduce(jnp.logical_or, (jnp.zeros_like(leaf, bool, shape=()) for leaf in jax.tree.leaves(inputs)))
     return jax.tree.map(lambda x: jnp.where(flag, x, x), state)
-
-
-def _finite(x: Array) -> Array:
-    return jnp.where(jnp.isfinite(x), x, 0)

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxqmc._core.conditions import with_conditions
 from jaxqmc._core.derivatives import KINK
-from jaxqmc._core.numerics import contract, normal_cdf, safe_divide, safe_sqrt, unit_vector
+from jaxqmc._core.numerics import contract, finite, normal_cdf, safe_divide, safe_sqrt, unit_vector
 from jaxqmc._core.types import PyTree
 from jaxqmc._integration.jumps.boundaries import pick
 from jaxqmc._points.pilot import PILOT_KEY, Purpose
@@ -75,7 +75,7 @@ def find_designs(margins: Margins, rows: Array, direction: Array, count: int) ->
         point, unit, distance, root, values = state
         (value, margin), pull = jax.vjp(margins, point)
         chosen = (jnp.arange(len(margin))[:, None] == row[None]).astype(margin.dtype)
-        gradient, own = jnp.nan_to_num(pull((jnp.zeros_like(value), chosen))[0], posinf=0, neginf=0), pick(margin, row)
+        gradient, own = finite(pull((jnp.zeros_like(value), chosen))[0]), pick(margin, row)
         nearest = gradient * safe_divide(jnp.sum(gradient * point, axis=0) - own, jnp.sum(gradient**2, axis=0))[None]
         designing, length = index < _TO_DESIGN, safe_sqrt(jnp.sum(nearest**2, axis=0))
         unit = jnp.where(designing, unit_vector(nearest, 0), unit)

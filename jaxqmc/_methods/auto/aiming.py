@@ -21,7 +21,7 @@ from jaxqmc._integration.jumps.rare_conditions import Designs, condition_margins
 from jaxqmc._methods.auto.fit import AutoFit
 from jaxqmc._methods.auto.rotated import Rotated
 from jaxqmc._methods.base import DiscountedPayoff, Fit
-from jaxqmc._models.simulation import Simulation
+from jaxqmc._methods.components import led_by
 from jaxqmc._paths.block import Paths
 from jaxqmc._points.pilot import PILOT_KEY, Purpose
 from jaxqmc._products.pricer import PathPricer
@@ -48,7 +48,7 @@ class Survey(NamedTuple):
 def survey(scheme: Scheme, pricer: PathPricer, direction: Array) -> Survey:
     payoff = DiscountedPayoff(scheme.simulation(), pricer)
     normals = Purpose.AIMING.normals(PILOT_KEY, payoff.dimension, _PILOT_PATHS)
-    paths = payoff.paths(Draws.of(normals))
+    paths = payoff.simulation.simulate(normals)
     rows = uncrossed(condition_margins(pricer.value, paths, _PILOT_PATHS)[1])
     return Survey(paths, rows, contract("n,np->p", direction, normals[: len(direction)]))
 
@@ -77,7 +77,7 @@ def designs(scheme: Scheme, pricer: PathPricer, rows: Array, direction: Array) -
     count = next((count for count in _STARTS if count * payoff.dimension <= _MOST_NUMBERS), _STARTS[-1])
 
     def margins(normals: Array) -> tuple[Array, Array]:
-        return condition_margins(pricer.value, payoff.paths(Draws.of(normals)), count)
+        return condition_margins(pricer.value, payoff.simulation.simulate(normals), count)
 
     return find_designs(margins, rows, jnp.pad(direction, (0, payoff.dimension - len(direction))), count)
 
@@ -85,7 +85,7 @@ def designs(scheme: Scheme, pricer: PathPricer, rows: Array, direction: Array) -
 @set_up_jit
 def shifts_of(fit: AutoFit, mixture: Mixture, scheme: Scheme, pricer: PathPricer) -> Mixture:
     """A mixture of the fit's first coordinates, as one of the payoff's normals."""
-    rotated = Rotated.along(DiscountedPayoff(scheme.simulation(), pricer), fit.components, fit.direction)
+    rotated = fit.rotated(DiscountedPayoff(scheme.simulation(), pricer))
     return mixture._replace(shifts=as_normals(rotated, mixture.shifts))
 
 
@@ -117,9 +117,9 @@ class AimedFit(Fit):
     def describe(self, name: str, pricer: PathPricer) -> str:
         return f"{name}: regression + PCA + importance sampling at rare conditions"
 
-    def integrand(self, simulation: Simulation, pricer: PathPricer) -> Integrand:
-        payoff = DiscountedPayoff(simulation, pricer)
-        return _Driven(Shifted(payoff, self.mixture), Rotated.along(payoff, self.components, self.direction))
+    def integrand(self, payoff: DiscountedPayoff) -> Integrand:
+        rotation = Rotated(payoff, led_by(self.direction, self.components), self.direction)
+        return _Driven(Shifted(payoff, self.mixture), rotation)
 
 
 class _Driven(Wrapped):

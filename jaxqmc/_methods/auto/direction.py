@@ -26,7 +26,7 @@ def pilot_direction(payoff: DiscountedPayoff, fallback: Array, key: AnyArray) ->
     nearly the same or the pilot run saw nothing, that exact direction takes its place. For a rare payoff it always
     does, since the estimate then rests on a few paths.
     """
-    direction = crossing = unit_vector(pilot_vector(payoff.simulation, payoff.pricer, key))
+    direction = crossing = unit_vector(pilot_vector(payoff, key))
     if payoff._smoothness == JUMP and all(function.is_transparent for function in functions_in(payoff)):
         boundaries = Boundaries.of(payoff)
         if 0 < sum(boundaries.groups) <= _FEW_CONDITIONS:
@@ -46,7 +46,7 @@ def monotone_direction(
     Also gives whether there is one, or None if there must be. If not, as for a spread of perfectly correlated
     assets, the direction is 0.
     """
-    factor = simulation.increments.correlation_factor
+    factor = simulation.correlation_factor
     if factor is None:
         # Without correlation, an influence of the wrong sign is all that there is to mend.
         return unit_vector(simulation.gradient(jnp.where(signs[None] * influence < 0, 0, influence), deviations)), None

@@ -13,25 +13,20 @@ from jaxqmc._core.functions import functions_in
 from jaxqmc._core.jax_internals import is_staged
 from jaxqmc._core.numerics import safe_divide, safe_sqrt, unit_vector
 from jaxqmc._core.pytree import Node, static
-from jaxqmc._core.running import running_sum
-from jaxqmc._core.types import AnyArray
+from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._integration.integrand import Integrand
 from jaxqmc._integration.lines.compression import FEWEST_TERMS, Compression
-from jaxqmc._integration.lines.interval import FAR
 from jaxqmc._methods.auto.direction import monotone_direction, pilot_direction
-from jaxqmc._methods.auto.mirrored import Mirroring
-from jaxqmc._methods.auto.rarity import seldom_pays
-from jaxqmc._methods.auto.rotated import Preintegrated, Rotated
+from jaxqmc._methods.auto.rotated import Preintegrated, Rotated, describe_line
 from jaxqmc._methods.auto.stratified import Strata, Stratified, fit_strata
 from jaxqmc._methods.base import DiscountedPayoff, Fit
-from jaxqmc._methods.components import asset_components, by_importance, time_components
-from jaxqmc._methods.controls.base import Control, mean_line
-from jaxqmc._methods.controls.lognormal import FixedThreshold
+from jaxqmc._methods.components import asset_components, by_importance, led_by, time_components
 from jaxqmc._models.gaussian import GaussianSimulation
-from jaxqmc._models.simulation import Simulation
+from jaxqmc._paths.line import Line
+from jaxqmc._paths.simulation import Simulation
 from jaxqmc._points.pilot import PILOT_KEY
-from jaxqmc._products.option import OptionPricer
-from jaxqmc._products.pricer import LinePricer, PathPricer, is_exact, on_line
+from jaxqmc._products.control import Control
+from jaxqmc._products.pricer import PathPricer, on_line
 from jaxqmc._simulation.scheme import Scheme
 
 # How many principal components come first. An average smooths the later ones away; an extremum does not.
@@ -52,47 +47,39 @@ class Auto(Node):
     in_time: AnyArray  # (steps, components)
     lengths: AnyArray  # (steps,)
     count: int = static()
-    control: type[Control] | None = static()
-    mirroring: Mirroring | None = None
-    aims: bool = static(default=False)  # whether a search for rare conditions follows
+    control: type[Control] = static()
+    aims: bool = static()  # whether a search for rare conditions follows
 
     @classmethod
-    def of(cls, scheme: Scheme, pricer: PathPricer, control: type[Control] | None) -> Self:
-        mirroring = Mirroring.of(scheme, pricer) if Mirroring.applies(scheme, pricer) else None
+    def of(cls, scheme: Scheme, pricer: PathPricer, control: type[Control]) -> Self:
         times, motions = scheme.brownian_times(), scheme.motions
-        few = isinstance(pricer, OptionPricer) and motions == 1
-        count = _FEW_COMPONENTS if few else max(_MANY_COMPONENTS, 2 * motions)
+        count = _FEW_COMPONENTS if pricer.one_sum and motions == 1 else max(_MANY_COMPONENTS, 2 * motions)
         kept = min(count, (len(times) - 1) * motions)
         aims = shows_conditions(pricer) and not (is_traced(constant((scheme, pricer))) or is_staged())
-        return cls(time_components(times, count), np.diff(times), kept, control, mirroring, aims)
+        return cls(time_components(times, count), np.diff(times), kept, control, aims)
 
-    def __call__(self, simulation: Simulation, pricer: PathPricer, key: AnyArray) -> Fit:
+    def __call__(self, payoff: DiscountedPayoff, key: AnyArray) -> Fit:
+        simulation, pricer, control = payoff.simulation, payoff.pricer, self.control
         gaussian = simulation if isinstance(simulation, GaussianSimulation) else None
-        if self.mirroring is not None:
-            assert gaussian is not None and isinstance(pricer, LinePricer)
-            return self.mirroring.fit(gaussian, pricer, seldom_pays(gaussian, pricer))
         influence = pricer.influence(gaussian.spot, gaussian.forwards()) if gaussian else None
         components, variances = self._components(simulation, influence)
         if gaussian is None or influence is None:
-            payoff = DiscountedPayoff(simulation, pricer)
             direction, if_rare = pilot_direction(payoff, components[:, 0], PILOT_KEY)
-            strata = fit_strata(Rotated.along(payoff, components, direction), PILOT_KEY, self.aims)
-            direction = jnp.where(strata.unused, if_rare, direction)
-            return AutoFit(components, direction, strata=strata, rare=strata.unused)
+            fit = AutoFit(components, direction, control, control.fit(simulation, pricer, direction, key))
+            strata = fit_strata(fit.rotated(payoff), PILOT_KEY, self.aims)
+            return fit._replace(direction=jnp.where(strata.rare, if_rare, direction), strata=strata, rare=strata.rare)
         if (capable := on_line(pricer)) is None:
-            direction = unit_vector(gaussian.gradient(influence))
-            return AutoFit(components, direction, rare=seldom_pays(gaussian, pricer))
-        widths = None
-        if self.control is not None and self.control.widens:
-            variances = variances.at[0].set(0)
-            widths = 1 + _WIDENING * safe_divide(variances, variances.sum())
+            return AutoFit(components, unit_vector(gaussian.gradient(influence)), rare=pricer.seldom_pays(gaussian))
+        variances = variances.at[0].set(0)
+        widths = 1 + _WIDENING * safe_divide(variances, variances.sum()) if control.widens else None
         # Without any volatility the direction is that for a little, so that vega is exact there too.
         deviations = gaussian.deviations()
         deviations = jnp.where(deviations.any(), deviations, jnp.sqrt(self.lengths)[:, None])
         direction, found = monotone_direction(gaussian, deviations, influence, jnp.asarray(capable.signs()))
-        rare = seldom_pays(gaussian, pricer, direction)
-        fitted = None if self.control is None else self.control.fit(gaussian, pricer)
-        return AutoFit(components, direction, True, found, widths, self.control, rare=rare, fitted=fitted)
+        fitted, rare = control.fit(gaussian, pricer, direction, key), pricer.seldom_pays(gaussian, direction)
+        return AutoFit(
+            components, direction, control, fitted, rare, preintegrates=True, has_direction=found, widths=widths
+        )
 
     def _components(self, simulation: Simulation, influence: Array | None) -> tuple[Array, Array]:
         """The path's leading components as orthonormal columns ``(size, count)``, and about their variances."""
@@ -111,26 +98,18 @@ class Auto(Node):
         return columns, (spectrum[time] * deviations[motion]) ** 2
 
 
-def _switched_off(control: Control | None, pricer: PathPricer) -> Control | None:
-    """A control of the same form that is 0 on every path, as is its mean."""
-    zeros: Control | None = jax.tree.map(jnp.zeros_like, control)
-    if isinstance(zeros, FixedThreshold) and isinstance(pricer, OptionPricer):
-        return zeros._replace(threshold=zeros.threshold + pricer.sign * FAR)
-    return zeros
-
-
 class AutoFit(Fit):
     """A unit `direction`. If it `preintegrates`, that is 0 unless there is one on which the line's mean is valid."""
 
     components: Array
     direction: Array
+    control: type[Control] = static(default=Control)
+    fitted: PyTree = None  # what the control has learned
+    rare: Array | None = None
+    strata: Strata | None = None
     preintegrates: bool = static(default=False)
     has_direction: Array | None = None  # None where there always is one
     widths: Array | None = None
-    control: type[Control] | None = static(default=None)
-    strata: Strata | None = None
-    rare: Array | None = None
-    fitted: Array | None = None  # what the control has learned
 
     def describe(self, name: str, pricer: PathPricer) -> str:
         found = True if self.has_direction is None else known(self.has_direction)
@@ -138,30 +117,31 @@ class AutoFit(Fit):
             return f"{name}: PCA (the assets cannot all move with their weights, so no preintegration)"
         rare = self.rare is not None and known(self.rare)
         parts = ["regression", "PCA", *(["strata"] if self.strata and not rare else [])]
-        if self.preintegrates:
-            parts.append(
-                ("preintegration" if is_exact(pricer) else "conditional sampling") + ("" if found else " where valid")
-            )
-        return f"{name}: {' + '.join(parts + ([self.control.name] if self.control and not rare else []))}"
+        parts += [describe_line(pricer, found)] if self.preintegrates else []
+        return f"{name}: {' + '.join(parts + ([self.control.name] if self.control.name and not rare else []))}"
 
-    def integrand(self, simulation: Simulation, pricer: PathPricer) -> Integrand:
-        payoff = DiscountedPayoff(simulation, pricer)
-        rotated = Rotated.along(payoff, self.components, self.direction)
+    def _slope(self, simulation: Simulation) -> Array | None:
+        """That of the log-spots along the line, if it is the same on all paths."""
+        if isinstance(simulation, GaussianSimulation) and simulation.lognormal:
+            return simulation.slopes(self.direction[:, None])
+        return None
+
+    def rotated(self, payoff: DiscountedPayoff) -> Rotated:
+        """The payoff with its control, sampled along the line."""
+        payoff = payoff.less(self.control, self.fitted, self._slope(payoff.simulation))
+        return Rotated(payoff, led_by(self.direction, self.components), self.direction)
+
+    def integrand(self, payoff: DiscountedPayoff) -> Integrand:
+        rotated, simulation, capable = self.rotated(payoff), payoff.simulation, on_line(payoff.pricer)
         if self.strata is not None:
             return Stratified.of(rotated, self.strata)
-        if not (self.preintegrates and isinstance(simulation, GaussianSimulation)):
+        if not (self.preintegrates and capable):
             return rotated
-        if simulation.conditioning:
-            # The slope differs from path to path, so a control gets the direction in its place.
-            control = None if self.control is None else self.control.of(simulation, pricer, self.direction, self.fitted)
-            return Preintegrated(payoff, rotated.components, self.direction, control=control)
-        moments = simulation.increments.moments(jnp.zeros((0, 1)))
-        slope = running_sum(simulation.shocks(moments, self.direction[:, None]))
-        control = None if self.control is None else self.control.of(simulation, pricer, slope)
+        control, slope, compression = rotated.payoff.control, self._slope(simulation), None
         if (rare := self.rare) is not None:  # Importance sampling needs the payoff as it is.
-            control = jax.tree.map(lambda off, on: jnp.where(rare, off, on), _switched_off(control, pricer), control)
-        compression, capable = None, on_line(pricer)
-        if simulation.size >= FEWEST_TERMS and capable and capable.exact:
-            sums = capable.sums(mean_line(simulation, slope))
+            control = jax.tree.map(lambda x: jnp.where(rare, jnp.zeros_like(x), x), control)
+        if slope is not None and simulation.size >= FEWEST_TERMS and capable.exact:
+            sums = capable.sums(Line.of_means(simulation, slope))
             compression = Compression.of(slope) if sums and len(sums.means) == simulation.size else None
-        return Preintegrated(payoff, rotated.components, self.direction, self.widths, slope, control, compression)
+        payoff = payoff._replace(control=control)
+        return Preintegrated(payoff, rotated.components, self.direction, self.widths, slope, compression)

@@ -10,23 +10,22 @@ from jaxqmc._core.types import AnyArray
 from jaxqmc._integration.importance import Mixture, Shifted, as_normals, fit_mixture, no_shift
 from jaxqmc._integration.integrand import Integrand
 from jaxqmc._methods.auto.fit import AutoFit
-from jaxqmc._methods.base import Fit
-from jaxqmc._models.simulation import Simulation
+from jaxqmc._methods.base import DiscountedPayoff, Fit
 from jaxqmc._products.pricer import PathPricer
 
 
-def fit_importance(fit: Fit, simulation: Simulation, pricer: PathPricer, key: AnyArray) -> Fit:
+def fit_importance(fit: Fit, payoff: DiscountedPayoff, key: AnyArray) -> Fit:
     """The fit with shifts in front of it, which change nothing unless it is `rare`."""
-    integrand = fit.integrand(simulation, pricer)
+    integrand = fit.integrand(payoff)
     mixture = lax.cond(fit.rare, lambda: fit_mixture(integrand, key), lambda: no_shift(integrand))
     if not isinstance(fit, AutoFit) or fit.strata is None:
         return ImportanceFit(fit, mixture)
     # The first pilot run saw too little to find a direction. The main axis of the shifts is a better one.
     shifts = as_normals(integrand, mixture.shifts)
-    weighted = shifts[: simulation.size] * jnp.sqrt(mixture.chances)[None]
+    weighted = shifts[: payoff.simulation.size] * jnp.sqrt(mixture.chances)[None]
     axis = contract("nm,m->n", weighted, jnp.linalg.eigh(contract("nm,nk->mk", weighted, weighted))[1][:, -1])
     fit = fit._replace(direction=jnp.where(axis.any(), unit_vector(axis), fit.direction))
-    coordinates = as_normals(fit.integrand(simulation, pricer), jnp.eye(len(mixture.shifts)))
+    coordinates = as_normals(fit.integrand(payoff), jnp.eye(len(mixture.shifts)))
     return ImportanceFit(fit, mixture._replace(shifts=contract("nk,nm->km", coordinates, shifts)))
 
 
@@ -38,8 +37,8 @@ class ImportanceFit(Fit):
 
     has_direction = forwarded("inner")
 
-    def integrand(self, simulation: Simulation, pricer: PathPricer) -> Integrand:
-        return Shifted(self.inner.integrand(simulation, pricer), self.mixture)
+    def integrand(self, payoff: DiscountedPayoff) -> Integrand:
+        return Shifted(self.inner.integrand(payoff), self.mixture)
 
     def describe(self, name: str, pricer: PathPricer) -> str:
         shifts = known(self.mixture.shifts)

@@ -14,18 +14,18 @@ from jax import Array
 
 from jaxqmc._core.checks import is_traced
 from jaxqmc._core.derivatives import JUMP, KINK
-from jaxqmc._core.numerics import contract, float_type, safe_divide, safe_sqrt
+from jaxqmc._core.numerics import contract, finite, float_type, safe_divide, safe_sqrt
 from jaxqmc._core.pytree import Node, static
 from jaxqmc._core.types import AnyArray
+from jaxqmc._integration.importance import is_rare
 from jaxqmc._integration.integrand import Draws, Integrand
 from jaxqmc._methods.auto.blur import WIDTH, Blur
 from jaxqmc._methods.auto.direction import monotone_direction
 from jaxqmc._methods.auto.rotated import Rotated
 from jaxqmc._methods.base import DiscountedPayoff, Fit
-from jaxqmc._methods.components import asset_components, by_importance
+from jaxqmc._methods.components import asset_components, by_importance, led_by, weighted_components
 from jaxqmc._models.black_scholes import NormalIncrements
 from jaxqmc._models.gaussian import GaussianSimulation
-from jaxqmc._models.simulation import Simulation
 from jaxqmc._paths.block import Paths
 from jaxqmc._products.pricer import PathPricer, on_line
 from jaxqmc._simulation.scheme import Scheme, is_local
@@ -35,10 +35,8 @@ _COMPONENTS, _MOST_STEPS = 16, 384
 _PATH_SHARE, _RELATIVE_MOVE = 0.05, 1.4
 # The lognormal payoff is surveyed on this many lines, at these values of the first coordinate.
 _LINES, _SURVEY = 16, np.linspace(-5, 5, 21)
-# The payoff is rare if the shift would be this large, or if its lines' values vary this much over their squared mean.
-_FAR, _UNEVEN = 2.0, 5.0
-# The survey is rough, so the shift goes only this share of the way.
-_CAUTION = 0.7
+# The survey is rough, so the shift goes only this share of the way, up to this x.
+_CAUTION, _FAR = 0.7, 2.0
 
 
 class LocalAuto(Node):
@@ -70,7 +68,8 @@ class LocalAuto(Node):
         normals = normals - np.multiply.outer(direction, np.tensordot(direction, normals, 1))
         return cls(waves, spectrum, grid[1:], first[1:], np.cumsum(roots[:, None, None] * normals, axis=0))
 
-    def __call__(self, simulation: Simulation, pricer: PathPricer, key: AnyArray) -> Fit:
+    def __call__(self, payoff: DiscountedPayoff, key: AnyArray) -> Fit:
+        simulation, pricer = payoff.simulation, payoff.pricer
         assets, variances = len(simulation.spot), jnp.sum(simulation.deviations() ** 2, axis=0)
         # Without any volatility the directions are those for a little.
         deviations = safe_sqrt(jnp.where(variances.any(), variances, 1e-4))[None]
@@ -98,7 +97,7 @@ class LocalAuto(Node):
 
     def _survey(self, lognormal: GaussianSimulation, pricer: PathPricer, together: Array) -> Array:
         """The undiscounted payoff, ``(points, lines)``, under a model of one step that is spread over the grid."""
-        factor, life = lognormal.increments.correlation_factor, self.times[-1]
+        factor, life = lognormal.correlation_factor, self.times[-1]
         deviations = lognormal.deviations()[0]
         loadings = deviations[:, None] * (jnp.ones((1, 1)) if factor is None else factor) / jnp.sqrt(life)
         drift = jnp.outer(self.times / life, lognormal.carry[0] - deviations**2 / 2)
@@ -106,7 +105,7 @@ class LocalAuto(Node):
         slope = jnp.outer(self.first, contract("ab,b->a", loadings, together))
         returns = base[:, :, None] + (slope[:, :, None] * _SURVEY.astype(float_type())[None, None])[..., None]
         paths = Paths(lognormal.spot, returns.reshape(*slope.shape, -1), jnp.ones((len(slope) + 1, 1)))
-        return jnp.nan_to_num(pricer.value(paths), posinf=0, neginf=0).reshape(len(_SURVEY), -1)
+        return finite(pricer.value(paths)).reshape(len(_SURVEY), -1)
 
 
 def _waves(times: np.ndarray, main: np.ndarray | None, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -121,11 +120,10 @@ def _waves(times: np.ndarray, main: np.ndarray | None, count: int) -> tuple[np.n
     # Very many steps are taken in runs, on each of which a wave has one slope.
     run = np.arange(steps) * min(steps, _MOST_STEPS) // steps
     spans, later = np.bincount(run, lengths), np.cumsum(np.bincount(run, weights)[::-1])[::-1]
-    index = np.arange(len(spans))
-    variances, vectors = np.linalg.eigh(np.sqrt(np.outer(spans, spans)) * later[np.maximum.outer(index, index)])
+    deviations, vectors = weighted_components(spans, later)
     shares = np.divide(lengths, spans[run], out=1 / np.bincount(run)[run], where=spans[run] > 0)
-    waves = np.sqrt(shares)[:, None] * vectors[run, ::-1][:, :count]
-    return np.sqrt(abs(variances[::-1][:count])), waves * np.sign(waves[:, 0].sum())
+    waves = np.sqrt(shares)[:, None] * vectors[run, :count]
+    return deviations[:count], waves * np.sign(waves[:, 0].sum())
 
 
 @functools.lru_cache(maxsize=8)
@@ -144,10 +142,7 @@ def _shift(values: Array) -> tuple[Array, Array, Array]:
     means = values.mean(axis=1)
     spread = density * (values.std(axis=1) + abs(jnp.asarray(jnp.gradient(means))))
     centre = safe_divide(jnp.sum(spread * x), spread.sum())
-    totals = contract("x,xl->l", density, abs(values))
-    totals = safe_divide(totals, totals.max())
-    pays_far = abs(safe_divide(jnp.sum(density * abs(means) * x), jnp.sum(density * abs(means)))) > _FAR
-    rare = pays_far | (totals.var() >= _UNEVEN * totals.mean() ** 2)
+    rare = is_rare(abs(values.T) * density[None], x)
     shift = jnp.where(rare, 0, _CAUTION * jnp.clip(centre, -_FAR, _FAR))
     weights = density * jnp.exp(-shift * x)
     return shift, jnp.where(rare, 0, unit * jnp.sum(weights * means) / weights.sum()), rare
@@ -166,9 +161,10 @@ class LocalFit(Fit):
     def describe(self, name: str, pricer: PathPricer) -> str:
         return f"{name}: PCA + shift"
 
-    def integrand(self, simulation: Simulation, pricer: PathPricer) -> Integrand:
-        rotated = Rotated.along(DiscountedPayoff(simulation, pricer), self.components, self.direction)
-        return Tilted(rotated.payoff, rotated.components, self.direction, self.blur, self.shift, self.level)
+    def integrand(self, payoff: DiscountedPayoff) -> Integrand:
+        return Tilted(
+            payoff, led_by(self.direction, self.components), self.direction, self.blur, self.shift, self.level
+        )
 
 
 class Tilted(Rotated):
@@ -198,7 +194,7 @@ class Tilted(Rotated):
         first = draws.normal(0, 1)[0]
         x, weight = first + self.shift, jnp.exp(-self.shift * (first + self.shift / 2))
         if not self.blurs:
-            return self.level + weight * (self.payoff.pricer.value(self._paths(draws, x)) - self.level)
+            return self.level + weight * (self.payoff.value(self._paths(draws, x)) - self.level)
         leading, rest, conditioning, _ = self._deal(draws)
         direction = self.direction[:, None]
         normals = self._across(direction, leading, rest).astype(x.dtype) + direction * x[None]

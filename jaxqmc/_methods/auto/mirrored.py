@@ -1,4 +1,4 @@
-"""The default method for a discrete barrier or an autocallable with few dates, under a lognormal model.
+"""The default method for a pricer that `mirrors`, such as a discrete barrier, on a few lognormal steps.
 
 Preintegration leaves a function of the path's extremum, whose many small kinks no rotation brings into few
 coordinates. But few dates make it cheap to use the normals again: the slow and the fast waves of a path are each
@@ -15,25 +15,19 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import known
-from jaxqmc._core.numerics import contract, safe_divide, safe_log, unit_vector
+from jaxqmc._core.numerics import contract, safe_divide, unit_vector
 from jaxqmc._core.pytree import Node
 from jaxqmc._core.running import running_sum
 from jaxqmc._core.types import AnyArray
 from jaxqmc._integration.integrand import Draws, Integrand
 from jaxqmc._methods.auto.direction import monotone_direction
-from jaxqmc._methods.base import Fit
+from jaxqmc._methods.auto.rotated import describe_line
+from jaxqmc._methods.base import DiscountedPayoff, Fit
+from jaxqmc._methods.components import led_by, weighted_components
 from jaxqmc._models.gaussian import GaussianSimulation
-from jaxqmc._models.simulation import Simulation
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.line import Line
-from jaxqmc._products.autocallable.pricer import AutocallablePricer
-from jaxqmc._products.barrier.discrete import BarrierPricer
-from jaxqmc._products.basket import ExtremeSpot
-from jaxqmc._products.cash import CashPricer
-from jaxqmc._products.option import OptionPricer
-from jaxqmc._products.pricer import LinePricer, PathPricer, is_exact
-from jaxqmc._products.quantities import FinalValue
-from jaxqmc._products.rainbow import RainbowPricer
+from jaxqmc._products.pricer import LinePricer, PathPricer, on_line
 from jaxqmc._simulation.scheme import Scheme, is_lognormal
 
 # A path costs the square of its steps. The limits in steps are among the sizes to which grids are padded.
@@ -54,38 +48,29 @@ class Mirroring(Node):
 
     @staticmethod
     def applies(scheme: Scheme, pricer: PathPricer) -> bool:
-        """Whether a further path costs little beside its normals."""
-        if (
-            not is_lognormal(scheme.model)
-            or not _FEWEST_STEPS <= np.count_nonzero(np.diff(scheme.times)) <= _MOST_STEPS
-        ):
-            return False
-        if type(pricer) is not BarrierPricer:
-            return isinstance(pricer, AutocallablePricer) and scheme.motions <= _MOST_ASSETS
-        inner = pricer.underlying
-        final = isinstance(inner, OptionPricer) and isinstance(inner.quantity, FinalValue)
-        if isinstance(pricer.basket, ExtremeSpot):
-            worst_of = pricer.basket.given is None and isinstance(inner, CashPricer | RainbowPricer)
-            return worst_of and scheme.motions <= _MOST_ASSETS
-        return pricer.basket.single and (final or isinstance(inner, CashPricer))
+        capable, steps = on_line(pricer), np.count_nonzero(np.diff(scheme.times))
+        small = _FEWEST_STEPS <= steps <= _MOST_STEPS and scheme.motions <= _MOST_ASSETS
+        return bool(capable and capable.mirrors and is_lognormal(scheme.model) and small)
 
     @classmethod
-    def of(cls, scheme: Scheme, pricer: PathPricer) -> Self:
+    def of(cls, scheme: Scheme) -> Self:
         times, assets = np.asarray(scheme.times), scheme.motions
         waves, deviations = _waves(times.tobytes())
         importance = np.outer(deviations, np.where(np.arange(assets) > 0, _RELATIVE_MOVE, 1))
         places = np.argsort(np.argsort(-importance.ravel(), kind="stable")).reshape(importance.shape).astype(np.int32)
         return cls(waves, times, None if assets == 1 else places)
 
-    def fit(self, simulation: GaussianSimulation, pricer: LinePricer, rare: Array | None) -> "MirroredFit":
-        influence = pricer.influence(simulation.spot, simulation.forwards())
+    def __call__(self, payoff: DiscountedPayoff, key: AnyArray) -> Fit:
+        simulation, pricer = payoff.simulation, payoff.pricer
+        assert isinstance(simulation, GaussianSimulation) and isinstance(pricer, LinePricer)
+        influence, rare = pricer.influence(simulation.spot, simulation.forwards()), pricer.seldom_pays(simulation)
         assert influence is not None
         # Without any volatility the direction is that for a little, so that vega is exact there too.
         deviations = simulation.deviations()
         variances = jnp.where(deviations.any(), jnp.mean(deviations**2, axis=1), jnp.diff(self.times))
         # A level is first reached after about the square of its distance. Until then the path counts most.
         # The powers here and in `_waves` are empirical. They change the variance, and never the mean.
-        delays = jnp.cumsum(variances) + _distance(pricer, simulation.spot) ** 2
+        delays = jnp.cumsum(variances) + jnp.maximum(pricer.distance(simulation.spot), 0) ** 2
         line = (
             jnp.sqrt(variances) * safe_divide(influence[:, 0], influence[0, 0]) ** 0.75 * safe_divide(1, delays) ** 0.6
         )
@@ -95,7 +80,7 @@ class Mirroring(Node):
             together, found = monotone_direction(simulation, moving, jnp.ones_like(moving), jnp.ones_like(moving[0]))
         # Importance sampling needs the payoff as it is.
         signs = jnp.where(False if rare is None else rare, 1, jnp.asarray(_SIGNS))
-        in_time, across = _led_by(unit_vector(line), self.waves), _led_by(together, jnp.eye(len(together)))
+        in_time, across = led_by(unit_vector(line), jnp.asarray(self.waves)), led_by(together, jnp.eye(len(together)))
         return MirroredFit(in_time, across, self.places, signs, line.any() & together.any(), found, rare)
 
 
@@ -103,31 +88,10 @@ class Mirroring(Node):
 def _waves(times_as_bytes: bytes) -> tuple[np.ndarray, np.ndarray]:
     """The principal components of a path whose early dates count most, and their standard deviations."""
     times = np.frombuffer(times_as_bytes)
-    roots = np.sqrt(np.trim_zeros(np.diff(times), "b"))
-    steps, ends = np.arange(len(roots)), times[1 : len(roots) + 1] / times[-1]
-    importance = (1 - 0.5 * ends) * (ends + 0.02) ** -0.3
-    variances, vectors = np.linalg.eigh(np.outer(roots, roots) * importance[np.maximum.outer(steps, steps)])
-    padding = (0, len(times) - 1 - len(roots))
-    return np.pad(vectors[:, ::-1], padding), np.pad(np.sqrt(abs(variances[::-1])), padding)
-
-
-def _distance(pricer: LinePricer, spot: Array) -> Array:
-    """In logs, from today's spots to the nearest level that ends or starts the product."""
-    if isinstance(pricer, AutocallablePricer):
-        return jnp.maximum(safe_log(pricer.autocall.min() * (pricer.initial / spot).max()), 0)
-    assert isinstance(pricer, BarrierPricer)
-    return jnp.maximum(
-        jnp.stack([side * safe_log(level / pricer.basket.today(spot)) for side, level in pricer.levels]).min(), 0
-    )
-
-
-def _led_by(direction: Array, columns: AnyArray) -> Array:
-    """Orthonormal columns, reflected so that the first is this unit vector. A zero vector changes nothing."""
-    first = columns[:, 0]
-    cosine = jnp.sum(first * direction)
-    mirror = (direction + jnp.where(cosine < 0, -first, first)) / (1 + abs(cosine))
-    reflected = jnp.asarray(columns) - jnp.outer(mirror, contract("n,nk->k", direction, columns))
-    return reflected.at[:, 0].set(jnp.where(direction.any(), direction, first))
+    lengths = np.trim_zeros(np.diff(times), "b")
+    ends, padding = times[1 : len(lengths) + 1] / times[-1], (0, len(times) - 1 - len(lengths))
+    deviations, waves = weighted_components(lengths, (1 - 0.5 * ends) * (ends + 0.02) ** -0.3)
+    return np.pad(waves, padding), np.pad(deviations, padding)
 
 
 class MirroredFit(Fit):
@@ -143,15 +107,16 @@ class MirroredFit(Fit):
 
     def describe(self, name: str, pricer: PathPricer) -> str:
         found, signs = (True if x is None else known(x) for x in (self.has_direction, self.signs))
-        line = ("preintegration" if is_exact(pricer) else "conditional sampling") + ("" if found else " where valid")
+        line = describe_line(pricer, found)
         if found is not None and not found:
             line = "no preintegration, since the assets cannot all rise together"
         mirrored = signs is None or np.min(signs) < 0
         return f"{name}: PCA + {'antithetic paths + ' if mirrored else ''}{line}"
 
-    def integrand(self, simulation: Simulation, pricer: PathPricer) -> Integrand:
+    def integrand(self, payoff: DiscountedPayoff) -> Integrand:
+        simulation, pricer = payoff.simulation, payoff.pricer
         assert isinstance(simulation, GaussianSimulation) and isinstance(pricer, LinePricer)
-        moments, factor = simulation.increments.moments(jnp.zeros((0, 1))), simulation.increments.correlation_factor
+        moments, factor = simulation.increments.moments(jnp.zeros((0, 1))), simulation.correlation_factor
         centre = jnp.cumsum(simulation.carry[:, :, None] + moments.drift, axis=0)
         median = Paths(simulation.spot, centre, simulation.discounts[:, None])
         factors = self.across if factor is None else contract("ab,bc->ac", factor, self.across)

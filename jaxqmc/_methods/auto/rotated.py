@@ -13,18 +13,11 @@ from jaxqmc._integration.integrand import Draws, Integrand
 from jaxqmc._integration.lines.compression import Compression
 from jaxqmc._integration.lines.exponentials import Exponentials
 from jaxqmc._methods.base import DiscountedPayoff
-from jaxqmc._methods.controls.lognormal import Control
+from jaxqmc._methods.components import reflected
 from jaxqmc._models.gaussian import GaussianSimulation, Moments
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.line import WIDENING, Line
-from jaxqmc._products.pricer import LinePricer
-
-
-def _reflected(columns: Array, first: Array, direction: Array) -> Array:
-    """Columns that are orthogonal to `first`, after the reflection that swaps it with plus or minus the direction."""
-    cosine = jnp.sum(first * direction, axis=0, keepdims=True)
-    mirror = (direction + jnp.where(cosine < 0, -first, first)) / (1 + abs(cosine))
-    return columns - mirror * jnp.sum(direction * columns, axis=0, keepdims=True)
+from jaxqmc._products.pricer import LinePricer, PathPricer, is_exact
 
 
 class Rotated(Integrand):
@@ -41,13 +34,6 @@ class Rotated(Integrand):
 
     _least_block = forwarded("payoff")
     _smoothness = forwarded("payoff")
-
-    @staticmethod
-    def along(payoff: DiscountedPayoff, components: Array, direction: Array) -> "Rotated":
-        """From components whose first need not lie along the direction."""
-        first, unit = components[:, :1], direction[:, None]
-        others = _reflected(components[:, 1:], first, unit)
-        return Rotated(payoff, jnp.concatenate([jnp.where(unit.any(), unit, first), others], axis=1), direction)
 
     @property
     def _groups(self) -> tuple[int, int, int]:
@@ -67,7 +53,7 @@ class Rotated(Integrand):
 
     @property
     def _width(self) -> int:
-        return max(2 * self.payoff.simulation.size + self.payoff.simulation.conditioning, self.payoff.pricer.width)
+        return max(self.payoff.simulation.size + self.payoff.simulation.dimension, self.payoff.pricer.width)
 
     @property
     def _first_rank(self) -> int:
@@ -110,7 +96,7 @@ class Rotated(Integrand):
         normals = contract("nk,kp->np", components, leading) + (rest if len(rest) else 0)
         simulation = self.payoff.simulation
         varies = isinstance(simulation, GaussianSimulation) and simulation.conditioning
-        return _reflected(normals, self.components[:, :1], direction) if varies else normals
+        return reflected(normals, self.components[:, :1], direction) if varies else normals
 
     def _normals(self, draws: Draws) -> Array:
         leading, rest, conditioning, bridge = self._deal(draws)
@@ -135,15 +121,14 @@ class Rotated(Integrand):
         # Without a direction the weight stays 1, so that a certain value stays exact.
         x = draws.normal(0, 1)[0]
         x, log_weight = widened(x, jnp.where(self.direction.any(), WIDENING, 1).astype(x.dtype))
-        return jnp.exp(log_weight) * self.payoff.pricer.value(self._paths(draws, x))
+        return jnp.exp(log_weight) * self.payoff.value(self._paths(draws, x))
 
 
 class Preintegrated(Rotated):
-    """The mean of the discounted payoff along the direction, less a control."""
+    """The mean of the discounted payoff along the direction, less its control."""
 
     widths: Array | None = None  # (count,): factors on the components, if what the control leaves lies in the tails
     slope: Array | None = None  # (steps, assets, 1), if it is the same on all paths
-    control: Control | None = None
     compression: Compression | None = None
 
     @property
@@ -154,7 +139,7 @@ class Preintegrated(Rotated):
 
     @property
     def dimension(self) -> int:
-        return self._path_dimension + (len(self.direction) if self.control and self.control.uniforms else 0)
+        return self._path_dimension + (len(self.direction) if self.payoff.control.uniforms else 0)
 
     @property
     def _smoothness(self) -> int:
@@ -164,7 +149,7 @@ class Preintegrated(Rotated):
     def _first_rank(self) -> int:
         # An integrated coordinate is drawn only on a flat line, which needs correlated assets.
         simulation, pricer = self._parts
-        return 0 if not pricer.exact else 4 if simulation.increments.correlation_factor is None else 1
+        return 0 if not pricer.exact else 4 if simulation.correlation_factor is None else 1
 
     def _settled(self) -> Integrand:
         usable = None if self.compression is None or self.compression.usable is None else known(self.compression.usable)
@@ -173,7 +158,7 @@ class Preintegrated(Rotated):
         return self._replace(compression=self.compression._replace(usable=None) if usable else None)
 
     def _values(self, draws: Draws) -> Array:
-        (simulation, pricer), control = self._parts, self.control
+        (simulation, pricer), control = self._parts, self.payoff.control
         leading, rest, conditioning, bridge = self._deal(draws)
         weight: Array | float = 1.0
         if self.widths is not None:
@@ -183,14 +168,12 @@ class Preintegrated(Rotated):
         assert moments is not None
         slope = running_sum(simulation.shocks(moments, direction)) if self.slope is None else self.slope
         base = simulation.paths_given(moments, self._across(direction, leading, rest))._replace(bridge_normals=bridge)
-        line = Line(base, slope, leading[0], 0.0 if control is None else control.guess)
+        line = Line(base, slope, leading[0], control.guess)
 
         def less_control(sums: Exponentials | None) -> Array:
-            ready = line._replace(sums=sums)
-            value = pricer.line_mean(ready)
-            if control is None:
-                return value
-            return value - control.value(pricer, ready, draws.uniform(self._path_dimension, self.dimension))
+            return control.line_mean(
+                pricer, line._replace(sums=sums), draws.uniform(self._path_dimension, self.dimension)
+            )
 
         sums = pricer.sums(line)
         if sums is None or self.compression is None:
@@ -203,4 +186,9 @@ class Preintegrated(Rotated):
             value = lax.cond(
                 self.compression.usable, lambda: less_control(short), jax.checkpoint(lambda: less_control(sums))
             )
-        return value if control is None else control.mean + weight * value
+        return weight * value + control.mean
+
+
+def describe_line(pricer: PathPricer, found: object) -> str:
+    """How the line is integrated. `found` is None if a trace hides whether there is one."""
+    return ("preintegration" if is_exact(pricer) else "conditional sampling") + ("" if found else " where valid")

@@ -1,1 +1,1 @@
-"""Control variates."""
+"""The control variates that serve any pricer with some capability."""

@@ -6,20 +6,19 @@ from jax import Array
 from jaxqmc._core.checks import known
 from jaxqmc._core.functions import functions_in
 from jaxqmc._core.types import AnyArray
-from jaxqmc._integration.integrand import Draws
 from jaxqmc._integration.paper.lt import LT, lt_columns
 from jaxqmc._methods.base import DiscountedPayoff, Fit, Transformation
-from jaxqmc._models.simulation import Simulation
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc.transforms import Householder
 
 
-def fit_lt(lt: LT, simulation: Simulation, pricer: PathPricer, key: AnyArray) -> Fit:
+def fit_lt(lt: LT, payoff: DiscountedPayoff, key: AnyArray) -> Fit:
     """Expand the payoff's inner function, with all normals but the Brownian increments at 0."""
-    forward = DiscountedPayoff(simulation, pricer)
 
     def inner_function(x: Array) -> Array:
-        values = pricer.inner_function(forward.paths(Draws.of(jnp.pad(x, (0, forward.dimension - len(x)))[:, None])))
+        values = payoff.pricer.inner_function(
+            payoff.simulation.simulate(jnp.pad(x, (0, payoff.dimension - len(x)))[:, None])
+        )
         if values is None:
             raise ValueError(
                 "method must not be LT for this product, got 'lt': the gradient of a payoff says nothing "
@@ -27,7 +26,7 @@ def fit_lt(lt: LT, simulation: Simulation, pricer: PathPricer, key: AnyArray) ->
             )
         return values[0]
 
-    columns = lt_columns(inner_function, simulation.size, lt.columns)
+    columns = lt_columns(inner_function, payoff.simulation.size, lt.columns)
     return LTFit(Householder.from_columns(columns), jnp.any(columns != 0))
 
 

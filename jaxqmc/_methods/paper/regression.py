@@ -15,21 +15,21 @@ from jaxqmc._integration.paper.regression import pilot_vectors
 from jaxqmc._methods.base import DiscountedPayoff, Fit, Transformation
 from jaxqmc._methods.paper.maximum_vectors import extremum_influence
 from jaxqmc._models.gaussian import GaussianSimulation
-from jaxqmc._models.simulation import Simulation
+from jaxqmc._paths.simulation import Simulation
 from jaxqmc._products.pricer import Extremum, PathPricer
 from jaxqmc.transforms import Householder
 
 
-def fit_regression(simulation: Simulation, pricer: PathPricer, key: AnyArray) -> Fit:
+def fit_regression(f: DiscountedPayoff, key: AnyArray) -> Fit:
     """Algorithm 3.6, of which algorithms 3.1 and 3.3 are the case of one vector."""
     # 1. Write the payoff as g(h_1(X), ..., h_m(X)), and find the regression vectors a_k = E[X h_k(X)].
-    vectors = closed_form_vectors(simulation, pricer)
+    vectors = closed_form_vectors(f.simulation, f.pricer)
     if vectors is None:
-        vectors = pilot_vector(simulation, pricer, key)[:, None]
+        vectors = pilot_vector(f, key)[:, None]
     # 2. Let U be the Householder reflections that take e_1, ..., e_m to those vectors, made orthonormal in order.
     #    A vector of length 0 is skipped. Applying U costs O(nm), where PCA costs O(n log n).
     transform = Householder.from_columns(vectors)
-    # 3. Compute E f(U X) by quasi-Monte Carlo. `DiscountedPayoff` is f, and the sampling loop does the rest.
+    # 3. Compute E f(U X) by quasi-Monte Carlo. The sampling loop does that.
     return Transformation(transform)
 
 
@@ -45,9 +45,8 @@ def closed_form_vectors(simulation: Simulation, pricer: PathPricer) -> Array | N
     return jnp.stack([simulation.gradient(influence) for influence in influences], axis=1)
 
 
-def pilot_vector(simulation: Simulation, pricer: PathPricer, key: AnyArray) -> Array:
+def pilot_vector(f: DiscountedPayoff, key: AnyArray) -> Array:
     """The vector ``(n,)`` of the payoff itself (algorithm 3.1), estimated by a pilot run."""
-    f = DiscountedPayoff(simulation, pricer)
     gradients = f._smoothness > JUMP and all(function.has_gradient for function in functions_in(f))
     vectors = pilot_vectors(lambda x: f._values(Draws.of(x))[None], f.dimension, key, gradients=gradients)
-    return vectors[: simulation.size, 0]
+    return vectors[: f.simulation.size, 0]

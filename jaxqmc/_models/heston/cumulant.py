@@ -12,8 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqmc._core.numerics import polynomial, safe_divide
-from jaxqmc._models.gaussian import as_complex
+from jaxqmc._core.numerics import as_complex, polynomial, safe_divide
 
 _LEAST_DISCRIMINANT = 1e-12  # at 0 its root has no derivative
 _LEAST_MOTION = 1e-2  # of kappa + xi, below which the terms of the derivatives cancel

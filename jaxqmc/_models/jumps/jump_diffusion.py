@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqmc._core.checks import Rule, enforce, known, not_negative, warn
-from jaxqmc._core.numerics import float_type, previous, safe_divide, safe_sqrt
+from jaxqmc._core.numerics import as_complex, float_type, previous, safe_divide, safe_sqrt
 from jaxqmc._core.running import running_sum
 from jaxqmc._core.types import Real
 from jaxqmc._market.plausibility import LARGEST_USUAL_VOLATILITY, warn_if_percentage
-from jaxqmc._models.gaussian import GaussianModel, Increments, Moments, as_complex
+from jaxqmc._models.gaussian import GaussianModel, Increments, Moments
 from jaxqmc._models.jumps.poisson import (
     LARGEST_MEAN,
     TIMED_JUMPS,

@@ -126,7 +126,7 @@ def _greeks(problem: Problem, sampling: Sampling, price: Estimate | None, progre
     times = product.times
     horizon = times[-1] if len(times) and times[-1] > 0 else product.maturity
     bends = [(part._weights, level) for part in product._parts() for level in part._levels()]
-    choose = functools.partial(_choose_bumps, *constant((problem.tabulated(), horizon, bends)))
+    choose = functools.partial(_choose_bumps, *constant((problem.scheme, horizon, bends)))
     bumps, points = choose(np.full((2, model._assets), np.inf, float_type()), smoothness)
     wrong, room = inspect(problem, bumps.step)
     own_bias = problem.own_bias(sampling)

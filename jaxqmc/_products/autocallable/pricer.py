@@ -17,6 +17,7 @@ from jaxqmc._integration.lines.exponentials import bounded, linear_root
 from jaxqmc._integration.lines.interval import FAR, WHOLE_LINE, Interval
 from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._paths.line import Line
+from jaxqmc._paths.simulation import Simulation
 from jaxqmc._products.pricer import LinePricer, Weight
 
 _FEW_ASSETS = 8
@@ -48,6 +49,7 @@ class AutocallablePricer(LinePricer):
 
     pays_early = True
     exact = True
+    mirrors = True
     line_smoothness = KINK
 
     def cash_flows(self, paths: Paths) -> list[CashFlows]:
@@ -128,6 +130,9 @@ class AutocallablePricer(LinePricer):
     def notional(self, spot: Array) -> Array:
         return 4 * jnp.abs(self.face)
 
+    def distance(self, spot: Array) -> Array:
+        return safe_log(self.autocall.min() * (self.initial / spot).max())
+
     def influence(self, spot: Array, forwards: Array) -> Array:
         later = self.nodes[None] > jnp.arange(len(forwards), dtype=self.nodes.dtype)[:, None]
         return jnp.broadcast_to(jnp.sqrt(later.astype(spot.dtype).mean(axis=1))[:, None], forwards.shape)
@@ -185,6 +190,9 @@ class OutcomePricer(LinePricer):
 
     def notional(self, spot: Array) -> Array:
         return jnp.full((), 4, spot.dtype)
+
+    def seldom_pays(self, simulation: Simulation, direction: Array | None = None) -> Array | None:
+        return jnp.ones((), bool) if self.rare else None
 
     def line_mean(self, line: Line, interval: Interval = WHOLE_LINE, weight: Weight = None) -> Array:
         return line.base.present_value(self._flows(line.base, normal_cdf, line.slope))

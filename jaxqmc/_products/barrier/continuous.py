@@ -31,6 +31,7 @@ class ContinuousBarrierPricer(BarrierPricer):
     abrupt: bool = static()  # whether a payment may fall on a node at which the chance of survival jumps
     extras: Array | None  # (steps, levels): what a hit during each step pays besides the rebate
 
+    continuous = True
     exact = False
 
     @property

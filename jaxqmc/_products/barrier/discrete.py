@@ -1,11 +1,13 @@
 """The cash flows of a barrier that is watched at nodes of the grid."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxqmc._core.derivatives import JUMP, KINK
-from jaxqmc._core.numerics import previous, safe_divide
+from jaxqmc._core.numerics import normal_cdf, previous, safe_divide, safe_log, safe_sqrt
 from jaxqmc._core.pytree import forwarded, static
 from jaxqmc._core.running import remaining_sum, running_maximum
 from jaxqmc._core.types import AnyArray, Real
@@ -13,6 +15,7 @@ from jaxqmc._integration.lines.exponentials import Exponentials, bounded
 from jaxqmc._integration.lines.interval import FAR, WHOLE_LINE, Interval
 from jaxqmc._paths.block import CashFlows, Paths
 from jaxqmc._paths.line import Line
+from jaxqmc._paths.simulation import Simulation
 from jaxqmc._products.basket import Basket, ExtremeSpot
 from jaxqmc._products.cash import CashPricer
 from jaxqmc._products.option import OptionPricer
@@ -28,6 +31,7 @@ from jaxqmc._products.pricer import (
     on_line,
 )
 from jaxqmc._products.quantities import FinalValue
+from jaxqmc._products.rarity import extreme_is_far, needs_far_level
 
 # How much the barrier's dates count in the direction of the line, beside the underlying.
 _BARRIER_SHARE = 0.1
@@ -44,6 +48,8 @@ class BarrierPricer(LinePricer):
     watched: AnyArray  # (steps + 1,)
     knocks_in: bool = static()
 
+    continuous: ClassVar[bool] = False
+
     bridge_normals = forwarded("underlying")
     width = forwarded("underlying")
 
@@ -51,6 +57,11 @@ class BarrierPricer(LinePricer):
     def levels(self) -> list[tuple[int, Real]]:
         """Each level with its side: 1 for the upper, and -1 for the lower."""
         return [(side, level) for side, level in ((1, self.upper), (-1, self.lower)) if level is not None]
+
+    @property
+    def has_one_level(self) -> bool:
+        """Whether it watches one level on one asset."""
+        return self.basket.single and len(self.levels) == 1
 
     def cash_flows(self, paths: Paths) -> list[CashFlows]:
         flows = self._survivors(paths, self.underlying.cash_flows(paths))
@@ -121,6 +132,26 @@ class BarrierPricer(LinePricer):
             return None
         return jnp.where(self.watched[-1], abs(option.payoff(jnp.asarray(level - option.strike))), jnp.inf)
 
+    def most_chance(self, simulation: Simulation) -> Real:
+        """A knock-out must survive each of its dates, even the worst."""
+        pays_after_hit = self.knocks_in or self.rebate is not None or self.pays_early
+        if pays_after_hit or self.continuous or not (simulation.lognormal and self.basket.single):
+            return 1.0
+        variances = jnp.cumsum(simulation.deviations()[:, 0] ** 2)
+        medians = jnp.cumsum(simulation.carry[:, 0]) - variances / 2
+        room = jnp.stack([side * (safe_log(level / simulation.spot[0]) - medians) for side, level in self.levels])
+        chances = normal_cdf(safe_divide(room.min(axis=0), safe_sqrt(variances), jnp.inf))
+        return jnp.where(self.watched[1:], chances, 1).min()
+
+    def seldom_pays(self, simulation: Simulation, direction: Array | None = None) -> Array | None:
+        reasons = [self.underlying.seldom_pays(simulation)]
+        if self.knocks_in and isinstance(self.basket, ExtremeSpot):
+            reasons.append(jnp.stack([extreme_is_far(simulation, self.basket, *level) for level in self.levels]).all())
+        elif self.knocks_in:
+            reasons.append(needs_far_level(simulation, self))
+        flags = [reason for reason in reasons if reason is not None]
+        return jnp.stack(flags).any() & (self.rebate is None or self.rebate == 0) if flags else None
+
     def regressors(self, spot: Array, forwards: Array) -> list[Regressor] | None:
         """The hit comes first, as for the paper's Asian barrier option (section 4)."""
         inner = self.underlying.regressors(spot, forwards)
@@ -147,6 +178,14 @@ class BarrierPricer(LinePricer):
     @property
     def line_smoothness(self) -> int:
         return min(KINK, line_smoothness(self.underlying))
+
+    @property
+    def mirrors(self) -> bool:
+        plain = self.basket.single or (isinstance(self.basket, ExtremeSpot) and self.basket.given is None)
+        return plain and self.underlying.terminal and not self.continuous
+
+    def distance(self, spot: Array) -> Array:
+        return jnp.stack([side * safe_log(level / self.basket.today(spot)) for side, level in self.levels]).min()
 
     def signs(self) -> AnyArray:
         return self.basket.signs()

@@ -1,20 +1,23 @@
-"""The integrand of a product with exercise rights: the discounted payoff less the martingale control of each."""
+"""The rights in a pricer, and the control variate that their policies bring."""
 
 from collections.abc import Callable
 from typing import Self
 
 from jax import Array
 
-from jaxqmc._core.pytree import Node, static
-from jaxqmc._core.types import AnyArray, Real
+from jaxqmc._core.pytree import Node
+from jaxqmc._core.types import PyTree, Real
 from jaxqmc._exercise.policy import PolicyPricer, PolicyRun
-from jaxqmc._exercise.policy_fit import simulate
-from jaxqmc._integration.integrand import Draws, Integrand, Wrapped
-from jaxqmc._methods.base import DiscountedPayoff, Fit, Method
-from jaxqmc._models.simulation import Simulation
+from jaxqmc._integration.integrand import Integrand
+from jaxqmc._methods.base import DiscountedPayoff, Fit
 from jaxqmc._paths.block import Paths
+from jaxqmc._paths.simulation import Simulation
+from jaxqmc._products.control import Control
 from jaxqmc._products.portfolio import PortfolioPricer
 from jaxqmc._products.pricer import PathPricer
+
+# What the control leaves has no leading direction to regress on or to integrate along, so this is the default.
+AUTO_TRANSFORM = "bridge"
 
 
 def rights_in(pricer: PathPricer, quantity: Real = 1.0) -> list[tuple[PolicyPricer, Real]]:
@@ -54,56 +57,44 @@ class PolicyRunner(Node):
 
     @property
     def dimension(self) -> int:
-        return self.simulation.size + self.simulation.conditioning + self.pricer.bridge_normals
+        return self.simulation.dimension + self.pricer.bridge_normals
 
     def __call__(self, normals: Array, paths: Paths | None = None) -> tuple[Paths, PolicyRun]:
         """The paths that these normals drive, by default forwards, and what the policy does on them."""
-        paths = simulate(self.simulation, normals) if paths is None else paths
+        paths = self.simulation.simulate(normals) if paths is None else paths
         shocks = self.pricer.timeline.shocks(self.simulation, self.deviations, normals, paths)
         paths = paths.until(self.pricer.right.last)
         return paths, self.pricer._replace(shocks=shocks).walk(paths)
 
 
-class Hedged(Wrapped):
-    """It reads the normals of the `inner` integrand after their transform. Jumps are sought in that one."""
+class Martingale(Control):
+    """What each policy has learned to hold of the martingale increments. Jumps are sought without it."""
 
     deviations: list[Array]  # for each right
 
-    def _values(self, draws: Draws) -> Array:
-        payoff = self.inner
-        while not isinstance(payoff, DiscountedPayoff):
-            assert isinstance(payoff, Wrapped)
-            payoff = payoff.inner
-        simulation, normals, deviations = payoff.simulation, self.inner._normals(draws), iter(self.deviations)
-        paths = simulate(simulation, normals)
+    @classmethod
+    def of(cls, simulation: Simulation, pricer: PathPricer, fitted: PyTree = None, slope: Array | None = None) -> Self:
+        return cls([right.timeline.deviations(simulation) for right, _ in rights_in(pricer)])
+
+    def value(self, simulation: Simulation, pricer: PathPricer, paths: Paths, normals: Array | None) -> Array:
+        if normals is None:
+            return pricer.value(paths)
+        deviations = iter(self.deviations)
 
         def with_shocks(right: PolicyPricer, _: Real) -> PolicyPricer:
             return right._replace(shocks=right.timeline.shocks(simulation, next(deviations), normals, paths))
 
-        return map_rights(with_shocks, payoff.pricer).value(paths)
+        return map_rights(with_shocks, pricer).value(paths)
 
 
-class HedgedFit(Fit):
-    """Another fit's transform, with the control."""
+class MartingaleFit(Fit):
+    """Another fit's transform, with that control."""
 
     inner: Fit
-    name: str | None = static(default=None)  # of that transform, if the user left the choice open
 
-    def integrand(self, simulation: Simulation, pricer: PathPricer) -> Integrand:
-        deviations = [right.timeline.deviations(simulation) for right, _ in rights_in(pricer)]
-        return Hedged(self.inner.integrand(simulation, pricer), deviations)
+    def integrand(self, payoff: DiscountedPayoff) -> Integrand:
+        return self.inner.integrand(payoff.less(Martingale))
 
     def describe(self, name: str, pricer: PathPricer) -> str:
-        transform = self.inner.describe(name, pricer) if self.name is None else f"{name}: {self.name}"
+        transform = f"auto: {AUTO_TRANSFORM}" if name == "auto" else self.inner.describe(name, pricer)
         return f"{transform} + exercise policy + martingale control"
-
-
-class Hedging(Node):
-    """Fits a method's transform, and adds the control."""
-
-    method: Method
-    name: str | None = static()
-
-    def __call__(self, simulation: Simulation, pricer: PathPricer, key: AnyArray) -> Fit:
-        method = self.method
-        return HedgedFit(method if isinstance(method, Fit) else method(simulation, pricer, key), self.name)

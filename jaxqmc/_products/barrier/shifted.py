@@ -1,4 +1,4 @@
-"""The choice of a control variate, and those for lognormal models, where all paths' lines have one slope."""
+"""A control for a barrier with many dates, under a lognormal model with constant parameters."""
 
 from typing import ClassVar, Self
 
@@ -7,19 +7,14 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.numerics import previous, safe_divide, safe_log, safe_sqrt
+from jaxqmc._core.types import PyTree
 from jaxqmc._integration.lines.exponentials import bounded
 from jaxqmc._integration.lines.interval import FAR, Interval, beyond
-from jaxqmc._methods.controls.base import Control, bare_line, mean_line
-from jaxqmc._methods.controls.forward import Forward
-from jaxqmc._methods.controls.geometric import GeometricAverage
-from jaxqmc._models.gaussian import GaussianSimulation
 from jaxqmc._paths.line import Line
+from jaxqmc._paths.simulation import Simulation
 from jaxqmc._products.barrier.discrete import BarrierPricer
-from jaxqmc._products.cash import CashPricer
-from jaxqmc._products.option import OptionPricer
+from jaxqmc._products.control import Control
 from jaxqmc._products.pricer import PathPricer, line_mean
-from jaxqmc._products.quantities import FinalValue
-from jaxqmc._simulation.scheme import Scheme, is_lognormal
 
 # -zeta(1/2) / sqrt(2 pi), from Broadie, Glasserman and Kou (1997)
 _BARRIER_SHIFT = 0.5826
@@ -29,52 +24,13 @@ _FEWEST_DATES = 128
 _LARGEST_EXPONENT = 15.0
 
 
-def choose_control(scheme: Scheme, pricer: PathPricer) -> type[Control] | None:
-    """The first control that applies, if any."""
-    controls = (FixedThreshold, ShiftedBarrier) if is_lognormal(scheme.model) else (GeometricAverage, Forward)
-    return next((control for control in controls if control.applies(scheme, pricer)), None)
-
-
-class FixedThreshold(Control):
-    """Exercise beyond one x for all paths: where the quantity's mean given x meets the strike.
-
-    The mean of this is Curran's (1994) lower bound.
-    """
-
-    threshold: Array
-
-    name: ClassVar[str] = "Curran control"
-    widens: ClassVar[bool] = True
-
-    @staticmethod
-    def applies(scheme: Scheme, pricer: PathPricer) -> bool:
-        if not (isinstance(pricer, OptionPricer) and pricer.preintegrates):
-            return False
-        one_term = isinstance(pricer.quantity, FinalValue) and pricer.quantity.basket.assets == 1
-        return pricer.quantity.linear and pricer.cash is None and not one_term
-
-    @classmethod
-    def of(cls, simulation: GaussianSimulation, pricer: PathPricer, slope: Array, fitted: Array | None = None) -> Self:
-        assert isinstance(pricer, OptionPricer)
-        line = mean_line(simulation, slope)
-        threshold = pricer.sums(line).root()
-        return cls(pricer.exercised(line, beyond(pricer.sign, threshold)), threshold)
-
-    @property
-    def guess(self) -> Array:
-        return self.threshold
-
-    def value(self, pricer: PathPricer, line: Line, uniforms: Array) -> Array:
-        assert isinstance(pricer, OptionPricer)
-        return pricer.exercised(line, beyond(pricer.sign, self.threshold))
-
-
 class ShiftedBarrier(Control):
     """The same barrier, moved outwards and watched continuously by drawing each step's maximum.
 
     The mean of this is the reflection formula.
     """
 
+    mean: Array
     distance: Array  # from today's log-spot to the shifted level
     usable: Array
 
@@ -82,20 +38,18 @@ class ShiftedBarrier(Control):
     uniforms: ClassVar[bool] = True
 
     @staticmethod
-    def applies(scheme: Scheme, pricer: PathPricer) -> bool:
-        if type(pricer) is not BarrierPricer or not pricer.basket.single or len(pricer.levels) > 1:
+    def applies(pricer: PathPricer, times: np.ndarray) -> bool:
+        if not (isinstance(pricer, BarrierPricer) and pricer.has_one_level) or pricer.continuous:
             return False
-        inner, lengths = pricer.underlying, np.diff(scheme.times)
-        final = isinstance(inner, CashPricer) or (
-            isinstance(inner, OptionPricer) and isinstance(inner.quantity, FinalValue)
-        )
+        lengths = np.diff(times)
         lengths, watched = lengths[lengths > 0], pricer.watched[1:][lengths > 0]
         dense = len(lengths) >= _FEWEST_DATES and watched.all() and lengths.max() < 4 * lengths.mean()
-        return bool(final and dense and not scheme.model._curves())
+        return bool(dense and pricer.underlying.terminal and pricer.exact)
 
     @classmethod
-    def of(cls, simulation: GaussianSimulation, pricer: PathPricer, slope: Array, fitted: Array | None = None) -> Self:
-        assert isinstance(pricer, BarrierPricer)
+    def of(
+        cls, simulation: Simulation, pricer: BarrierPricer, fitted: PyTree = None, slope: Array | None = None
+    ) -> Self:
         ((side, level),) = pricer.levels
         variance = jnp.sum(simulation.deviations() ** 2)
         drift, deviation = simulation.carry.sum() - 0.5 * variance, safe_sqrt(variance)
@@ -109,15 +63,15 @@ class ShiftedBarrier(Control):
         def final(centre: Array) -> tuple[Line, Interval]:
             """A normal final log-return, and the x for which it is short of the level."""
             end = ((side * distance - centre) / deviation)[None]
-            return bare_line(simulation, centre[None, None, None], deviation[None, None, None]), beyond(-side, end)
+            return Line.bare(simulation, centre[None, None, None], deviation[None, None, None]), beyond(-side, end)
 
         # Paths that end short of the level after touching it mirror those that start at twice the distance.
         mirrored = jnp.exp(exponent) * line_mean(pricer.underlying, *final(drift + 2 * side * distance))
         mean = pricer.underlying_mean(*final(drift)) + (mirrored if pricer.knocks_in else -mirrored)
         return cls(jnp.where(usable, mean, 0), distance, usable)
 
-    def value(self, pricer: PathPricer, line: Line, uniforms: Array) -> Array:
-        assert isinstance(pricer, BarrierPricer) and line.base.variances is not None
+    def line_mean(self, pricer: BarrierPricer, line: Line, uniforms: Array) -> Array:
+        assert line.base.variances is not None
         ((side, _),) = pricer.levels
         # With y = side * x, the distances to the level at a step's two ends are a - c y and b - d y. The
         # bridge touches it once their product falls to `reach`: at the smaller root of a quadratic.
@@ -134,4 +88,4 @@ class ShiftedBarrier(Control):
             FAR,
         )
         value = pricer.underlying_mean(line, beyond(-side, side * bounded(touches.min(axis=0))))
-        return jnp.where(self.usable, value, 0)
+        return pricer.line_mean(line) - jnp.where(self.usable, value, 0)

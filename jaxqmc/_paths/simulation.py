@@ -7,10 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._core.derivatives import SMOOTH
-from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import Node
-from jaxqmc._market.curve import integrate_term
-from jaxqmc._models.base import Model
 from jaxqmc._paths.block import Paths
 
 
@@ -35,6 +32,15 @@ class Simulation(Node):
         return 0
 
     @property
+    def dimension(self) -> int:
+        return self.size + self.conditioning
+
+    @property
+    def lognormal(self) -> bool:
+        """Whether the log-spots are Gaussian, with exactly the `deviations`."""
+        return False
+
+    @property
     def smoothness(self) -> int:
         """How smooth a path is in the normals and the parameters."""
         return SMOOTH
@@ -48,6 +54,11 @@ class Simulation(Node):
         """The paths for normals of shapes ``(size, paths)`` and ``(conditioning, paths)``."""
         raise NotImplementedError
 
+    def simulate(self, normals: Array) -> Paths:
+        """The same from all the normals in one array. Any that are left over are those of the bridge."""
+        paths = self.paths(normals[: self.size], normals[self.size : self.dimension])
+        return paths._replace(bridge_normals=normals[self.dimension :])
+
     def along(self, conditioning: Array, slope: Array) -> Callable[[Array, Array], Paths]:
         """The paths for some normals and an x ``(paths,)``, with the others at ``conditioning + slope * x``."""
         return lambda normals, x: self.paths(normals, conditioning + slope * x[None])
@@ -56,13 +67,10 @@ class Simulation(Node):
         """About the standard deviation of each step's log-returns, ``(steps, assets)``. It only guides choices."""
         raise NotImplementedError
 
+    def forwards(self) -> Array:
+        """The mean spots after each step: ``(steps, assets)``."""
+        return self.spot[None] * jnp.exp(jnp.cumsum(self.carry, axis=0))
 
-def rates(model: Model, times: Array) -> tuple[Array, Array, Array]:
-    """The fields of a `Simulation` on the grid `times`, whose first entry is now."""
-    interest = integrate_term(model.rate, times)
-    carry = interest - integrate_term(model.dividend, times)
-    return (
-        jnp.broadcast_to(jnp.asarray(model.spot, float_type()), (model._assets,)),
-        jnp.broadcast_to(carry, (len(carry), model._assets)),
-        jnp.exp(-jnp.pad(jnp.cumsum(interest[:, 0]), (1, 0))),
-    )
+    def cumulant(self, powers: Array) -> Array:
+        """As `Increments.cumulant`, under a model that `_has_cumulant`."""
+        raise NotImplementedError

@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqmc._core.numerics import safe_divide, safe_sqrt
+from jaxqmc._core.numerics import as_complex, safe_divide, safe_sqrt
 from jaxqmc._core.running import remaining_sum
-from jaxqmc._methods.controls.base import Control
-from jaxqmc._models.gaussian import GaussianSimulation, as_complex
+from jaxqmc._core.types import PyTree
 from jaxqmc._paths.line import Line
+from jaxqmc._paths.simulation import Simulation
+from jaxqmc._products.control import Control
 from jaxqmc._products.option import OptionPricer
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc._products.quantities import Arithmetic, Geometric
-from jaxqmc._simulation.scheme import Scheme, as_gaussian
 
 _PANELS = 384
 _REACH = 200.0  # of the quadrature, over the standard deviation of the log of the average
@@ -33,22 +33,24 @@ class GeometricAverage(Control):
     Its mean is Lewis's (2001) Fourier integral. Where that has not converged, the control is left out.
     """
 
+    mean: Array
     option: OptionPricer
     quantity: Array  # of that option; 0 where the control is left out
 
     name: ClassVar[str] = "geometric control"
 
     @staticmethod
-    def applies(scheme: Scheme, pricer: PathPricer) -> bool:
-        model = as_gaussian(scheme.model)
-        if model is None or not model._has_cumulant or type(pricer) is not OptionPricer or len(scheme.times) < 3:
+    def applies(pricer: PathPricer, times: np.ndarray) -> bool:
+        if not isinstance(pricer, OptionPricer) or len(times) < 3:
             return False
         average = pricer.quantity
         return isinstance(average, Arithmetic) and average.basket.single and not average.floating
 
     @classmethod
-    def of(cls, simulation: GaussianSimulation, pricer: PathPricer, slope: Array, fitted: Array | None = None) -> Self:
-        assert isinstance(pricer, OptionPricer) and isinstance(pricer.quantity, Arithmetic)
+    def of(
+        cls, simulation: Simulation, pricer: OptionPricer, fitted: PyTree = None, slope: Array | None = None
+    ) -> Self:
+        assert isinstance(pricer.quantity, Arithmetic)
         average = pricer.quantity
         spot, shares = simulation.spot[0], jnp.asarray(average.shares)
         future = shares[1:].sum()
@@ -60,18 +62,18 @@ class GeometricAverage(Control):
         option = OptionPricer(Geometric(average.basket, 0.0, shares, False, shares.cumsum()), strike, pricer.sign)
         return cls(jnp.where(quantity > 0, quantity * simulation.discounts[-1] * price, 0), option, quantity)
 
-    def value(self, pricer: PathPricer, line: Line, uniforms: Array) -> Array:
-        return self.quantity * self.option.line_mean(line._replace(sums=None))
+    def line_mean(self, pricer: OptionPricer, line: Line, uniforms: Array) -> Array:
+        return pricer.line_mean(line) - self.quantity * self.option.line_mean(line._replace(sums=None))
 
 
-def _geometric_price(simulation: GaussianSimulation, weights: Array, strike: Array, sign: int) -> tuple[Array, Array]:
+def _geometric_price(simulation: Simulation, weights: Array, strike: Array, sign: int) -> tuple[Array, Array]:
     """The undiscounted option on the spot times exp(sum of weighted log-returns), and whether that is accurate."""
     deviation = lax.stop_gradient(safe_sqrt(jnp.sum((weights * simulation.deviations()[:, 0]) ** 2)))
     # With u = sinh(t) / 2, the trapezoidal rule in t converges exponentially.
     width = jnp.arcsinh(2 * _REACH / jnp.clip(deviation, 1e-4, 1)) / _PANELS
     t = width * jnp.arange(_PANELS + 1, dtype=width.dtype)
     powers = jnp.append(0.5 + 0.5j * as_complex(jnp.sinh(t)), 1)
-    cumulants = simulation.increments.cumulant(as_complex(weights)[:, None] * powers[None])
+    cumulants = simulation.cumulant(as_complex(weights)[:, None] * powers[None])
     finite = jnp.isfinite(cumulants).all()
     moneyness = jnp.log(simulation.spot[0] / strike) + jnp.sum(weights * simulation.carry[:, 0])
     # The moments of the average over the strike.

@@ -1,0 +1,49 @@
+"""Which time steps serve a product under a model."""
+
+from jaxqmc._core.checks import as_times
+from jaxqmc._core.derivatives import JUMP, KINK
+from jaxqmc._models.base import Model
+from jaxqmc._paths.grid import Grid, latest
+from jaxqmc._products.base import Context, Product
+from jaxqmc._products.custom import is_custom, is_fitted, pricer_of
+from jaxqmc._products.pricer import on_line
+from jaxqmc._simulation.scheme import is_local, is_lognormal
+from jaxqmc._simulation.time_steps import TimeSteps
+
+
+def time_steps(product: Product, model: Model, auto: bool, refinement: int) -> TimeSteps:
+    """`refinement` times as many as the model asks for. Only `auto` may skip dates, fill them in or pad them."""
+    parts, life = product._parts(), product.maturity
+    watching = [part for part in parts if part._continuous]
+    basket = any(model._assets > 1 or part._weights is not None for part in watching)
+    given = product._dates(exact_bridge=False)
+    needed = product._dates(exact_bridge=True) if watching else given
+    # A date inside a merged step sees that step's end, so a policy would look ahead.
+    whole = product._holds_rights
+    if basket or (watching and model.steps_per_year is not None):
+        dates, steps = given, TimeSteps.exact(model, needed, life, True).watched(model, given, refinement, basket)
+    else:
+        dates = needed if auto and is_lognormal(model) else given
+        if (
+            auto
+            and is_local(model)
+            and not any(map(is_fitted, parts))
+            and (filled := _filled(product, model, refinement))
+        ):
+            return filled
+        steps = TimeSteps.exact(model, dates, life, bool(watching)).divided(model, refinement, whole)
+    if whole:
+        fixed = [*product._fixed_dates(), *as_times("dates", model.dates), *model._knots(life, bool(watching)), life]
+        steps = steps._replace(anchor=min((time for time in fixed if time > latest(0)), default=None))
+    # A user's function takes all its dates at once, so it compiles anew when one has passed.
+    return steps.lasting(model, () if any(map(is_custom, parts)) else dates) if auto and not whole else steps
+
+
+def _filled(product: Product, model: Model, refinement: int) -> TimeSteps | None:
+    """Longer steps, for a payoff that jumps. For any other, their bias would exceed its small sampling error."""
+    dates, life = product._dates(exact_bridge=False), product.maturity
+    pricer = pricer_of(product, Context(Grid.through(dates, life), model._shape, lambda: None, None))
+    capable = on_line(pricer)
+    if pricer.smoothness > JUMP or (capable and capable.line_smoothness > KINK):
+        return None
+    return TimeSteps.filled(model, dates, life, refinement, dense_only=not capable)
