@@ -2,9 +2,19 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
-from jaxqmc._core.jax_internals import as_text, has_rule, is_called_by, is_from_jax, is_mapped, is_relu, is_staged
+from jaxqmc._core.jax_internals import (
+    as_text,
+    has_rule,
+    is_called_by,
+    is_from_jax,
+    is_mapped,
+    is_relu,
+    is_staged,
+    path_axis,
+)
 from jaxqmc._core.jaxprs import equations_in, inner_programs
 
 pytestmark = pytest.mark.compatibility
@@ -56,3 +66,14 @@ def test_the_text_of_a_program_holds_its_operations_and_their_parameters_and_no_
         return as_text(traced(lambda x: jax.lax.scan(lambda total, y: (total + y**power, y), x[0], x, reverse=reverse)))
 
     assert text(2) == text(2) and len({text(2), text(3), text(2, True)}) == 3
+
+
+@pytest.mark.parametrize("mapped", [0, -1])
+def test_vmap_keeps_the_paths_as_one_axis_of_each_value(mapped):
+    def payoff(spots):
+        return (spots.reshape(-1) > 1).sum() + (spots.T @ spots > 2).sum() + (jnp.sort(spots, axis=0)[0] > 3).sum()
+
+    program = jax.make_jaxpr(jax.vmap(payoff, mapped))(jnp.moveaxis(jnp.ones((67, 3, 2)), 0, mapped))
+    shapes = [item.outvars[0].aval.shape for item in equations_in(program.jaxpr) if item.primitive.name == "gt"]
+    others = [np.delete(shape, path_axis(shape, 67)).tolist() for shape in shapes]
+    assert others == [[6], [2, 2], [2]] and path_axis((3, 2), 67) is None

@@ -21,6 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqmc._core.jax_internals import is_staged
 from jaxqmc._core.types import AnyArray, PyTree, Real, RealLike
 
 _LIBRARIES = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(jax.__file__) + os.sep)
@@ -43,6 +44,11 @@ def is_traced(tree: PyTree) -> bool:
     if type(tree) in _PLAIN or type(tree) is np.ndarray:
         return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_hidden(tree: PyTree) -> bool:
+    """Whether what is computed from these leaves is traced. Under `jit` that goes for constants too."""
+    return is_traced(tree) or is_staged()
 
 
 def known(value: RealLike) -> np.ndarray | None:

@@ -11,7 +11,7 @@ from typing import ParamSpec, TypeVar
 import jax
 from jax.stages import Compiled, Lowered
 
-from jaxqmc._core.checks import is_traced
+from jaxqmc._core.checks import is_hidden, is_traced
 from jaxqmc._core.jax_internals import is_staged
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.overlap import beside_waiting_work
@@ -110,7 +110,7 @@ def loop_jit(function: Callable[Arguments, Result], static_argnums: tuple[int, .
         return jax.jit(traced, static_argnums=static_argnums, compiler_options=options)
 
     def call(*arguments: object) -> Result:
-        if is_traced(arguments) or is_staged():
+        if is_hidden(arguments):
             return compiled(False)(*arguments)
         with _outside_derivatives():
             return compiled(True)(*arguments)

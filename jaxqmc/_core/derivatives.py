@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jaxqmc._core.checks import is_traced
 from jaxqmc._core.types import PyTree
@@ -98,3 +99,9 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, object]) -> tuple[Arr
     for _ in range(3):
         tangent = jnp.where(where, tangent * huge, tangent)
     return infinite_derivative(value, where), tangent
+
+
+def moving_tangents(tangents: PyTree) -> dict[int, Array]:
+    """Those that a rule with symbolic zeros must heed, by their positions among the leaves."""
+    given = enumerate(jax.tree.leaves(tangents))
+    return {index: x for index, x in given if not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0}

@@ -51,3 +51,11 @@ def is_relu(equation: core.JaxprEqn) -> bool:
 def as_text(jaxpr: core.Jaxpr) -> str:
     """All of a program but the entries of its arrays and its Python code. Tracing it again gives the same text."""
     return str(jaxpr)
+
+
+def path_axis(shape: tuple[int, ...], paths: int) -> int | None:
+    """Where a value inside a function that is mapped over so many `paths` has them, if it depends on them.
+
+    `vmap` keeps them as one axis, but does not say which. So their number must be one that no other axis has.
+    """
+    return shape.index(paths) if paths in shape else None

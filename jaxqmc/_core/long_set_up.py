@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxqmc._core.checks import is_traced, known
 from jaxqmc._core.compiling import loop_jit, set_up_jit
+from jaxqmc._core.derivatives import moving_tangents
 from jaxqmc._core.jax_internals import is_staged
 from jaxqmc._core.pytree import with_leaves
 from jaxqmc._core.types import AnyArray, PyTree, Real
@@ -54,9 +54,7 @@ def long_set_up_jit(function: Callable[..., PyTree], small: bool = False) -> Cal
 
     @functools.partial(differentiable.defjvp, symbolic_zeros=True)
     def _(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
-        given = enumerate(jax.tree.leaves(tangents))
-        moving = {index: x for index, x in given if not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0}
-        value = run(*primals)
+        moving, value = moving_tangents(tangents), run(*primals)
         results, structure = jax.tree.flatten(value)
         forward, backward = (functools.partial(each, primals, tuple(moving)) for each in (pushed, pulled))
         if is_traced(primals):

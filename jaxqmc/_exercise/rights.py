@@ -56,8 +56,7 @@ def _fixing_dates(scheme: Scheme, right: RightPricer, key: AnyArray) -> list[Arr
     noise = 0.2 * steps**-0.5 * running_sum(noise.reshape(steps, assets, count))
     returns = jnp.clip((paths.returns + noise) * jnp.asarray(_PROBE_SCALES)[None, None], -6, 6)
     paths = paths._replace(returns=returns, ratios=None if paths.ratios is None else jnp.exp(returns))
-    halves = (jax.tree.map(lambda x, h=h: x[..., h::2] if x.shape[-1] == count else x, paths) for h in range(2))
-    return right.probed(*halves).fixed
+    return right.probed(paths).fixed
 
 
 class Unfitted(Policy):

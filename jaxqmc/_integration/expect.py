@@ -23,6 +23,7 @@ from jaxqmc._integration.layout import on_mesh_of
 from jaxqmc._integration.levels import Levels
 from jaxqmc._integration.sampling import MAX_PATHS, PATHS, REPLICATES, SOBOL, Sampling
 from jaxqmc._points.base import Points
+from jaxqmc._points.pilot import fixed_normals
 from jaxqmc.transforms import Transform
 
 # With fewer points than the default, an estimate counts only if its relative error is below this. A larger one may
@@ -78,7 +79,7 @@ def expect(
 
 def _sample(integrand: UserIntegrand) -> Specimen:
     widths = np.geomspace(0.4, 2.5, 2 * LINES)[:, None]
-    normals = widths * np.random.default_rng(0).standard_normal((2 * LINES, integrand.dimension))
+    normals = widths * fixed_normals(2 * LINES, integrand.dimension)
     return Specimen(integrand.function, (), normals.astype(float_type()))
 
 

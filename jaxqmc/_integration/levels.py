@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqmc._core.checks import is_traced
+from jaxqmc._core.checks import is_hidden, is_traced
 from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.conditions import Condition
 from jaxqmc._core.derivatives import constant
@@ -72,7 +72,7 @@ class Levels(NamedTuple):
         """
         first, last = self.paths(start), self.paths(stop)
         # The finest level's points may be the value's first ones. In a trace each further range would compile.
-        traced = is_staged() or is_traced((integrand, sampling.key))
+        traced = is_hidden((integrand, sampling.key))
         shared = integrand is self.integrands[0] and not start and (not traced or (derivatives and last == stop))
         total, done = 3 * (last - first) + (0 if self.extrapolates else stop - (last if shared else start)), 0
 

@@ -8,14 +8,12 @@ from typing import NamedTuple, Self, TypedDict
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh
 
-from jaxqmc._core.checks import as_count, as_flag, as_real, enforce, is_traced, positive, show
+from jaxqmc._core.checks import as_count, as_flag, as_real, enforce, is_hidden, is_traced, positive, show
 from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.debugging import compiled
-from jaxqmc._core.derivatives import JUMP, KINK, SMOOTH, constant
-from jaxqmc._core.jax_internals import is_staged
+from jaxqmc._core.derivatives import JUMP, KINK, SMOOTH, constant, moving_tangents
 from jaxqmc._core.overlap import while_compiling
 from jaxqmc._core.pytree import with_leaves
 from jaxqmc._core.types import AnyArray, Key
@@ -138,7 +136,7 @@ class Sampling(NamedTuple):
 
 
 def _means(extent: Extent, report: Callable[[float], None], job: Job) -> list[Array]:
-    return traced_means(job, extent) if is_traced(job) or is_staged() else host_means(job, extent, report)
+    return traced_means(job, extent) if is_hidden(job) else host_means(job, extent, report)
 
 
 _fit_jumps = set_up_jit(JumpTerms.fit)
@@ -167,7 +165,7 @@ def _(
     else:
         return _with_derivative(extent, report, job, tangents)
     values = functools.cache(lambda: _differentiable(extent, lambda share: None, job, None))
-    with contextlib.nullcontext() if is_traced(job) or is_staged() else while_compiling(values):
+    with contextlib.nullcontext() if is_hidden(job) else while_compiling(values):
         slopes = _with_derivative(extent._replace(stop=extent.start + paths), report, other, tangents)[1]
     return values(), slopes
 
@@ -181,11 +179,7 @@ def _with_derivative(
     extent: Extent, report: Callable[[float], None], job: Job, tangents: tuple[Job, object]
 ) -> tuple[list[Array], list[Array]]:
     leaves = jax.tree.leaves(job)  # the integrand's come first
-    moving = {
-        index: tangent
-        for index, tangent in enumerate(jax.tree.leaves(tangents[0]))
-        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-    }
+    moving = moving_tangents(tangents[0])
     if job.gradients or job.integrand._shape:
 
         def means(chosen: dict[int, Array]) -> list[Array]:

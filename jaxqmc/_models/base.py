@@ -11,7 +11,7 @@ from jaxqmc._core.checks import Rule, as_array, as_count, enforce, positive
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import Node, derived, nodes_in
 from jaxqmc._core.subclassing import convert_fields, declared
-from jaxqmc._core.types import PyTree, RealLike, Times
+from jaxqmc._core.types import PyTree, Real, RealLike, Times
 from jaxqmc._market.curve import Curve, Term, as_term, integrate_term, shift_term, term_knots
 from jaxqmc._market.dated import with_leaf_times
 from jaxqmc._market.plausibility import warn_of_units
@@ -160,6 +160,15 @@ class Model(Node, built_in=True):
     def _step_order(self) -> float | None:
         """The power of the step's length that the bias goes as, if that is known."""
         return self._scheme_order
+
+    @derived
+    def _step_smoothness(self) -> int | None:
+        """How smooth `step` and `on_date` are, whose comparisons only choose between formulas. None if unknown."""
+        return None
+
+    def _peaked_until(self, jumps: bool) -> Real:
+        """The time before which the density's peak is too sharp for the gamma of a payoff that bends, or `jumps`."""
+        return 0.0
 
     @declared(about=DYNAMICS, otherwise=False)
     def _is_martingale(self) -> bool:

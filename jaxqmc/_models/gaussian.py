@@ -100,7 +100,6 @@ class GaussianModel(DividendModel, built_in=True):
 
     @declared(about=("step", "on_date"), otherwise=None)
     def _step_smoothness(self) -> int | None:
-        """How smooth `step` and `on_date` are, whose comparisons only choose between formulas. None if unknown."""
         return KINK if self._has_dates else SMOOTH
 
     def _accept(self, *parameters: str) -> None:

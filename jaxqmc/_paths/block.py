@@ -1,14 +1,18 @@
 """A block of paths on a grid, and the cash flows that a product pays on it. The paths are on the last axis."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._core.exponential import exp
+from jaxqmc._core.exp_log import exp
 from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._paths.path import Path
+
+# The fields of `Paths` that have a row for each step, and for each node.
+BY_STEP, BY_NODE = ("returns", "variances", "ratios"), ("discounts", "factors", "log_weights")
 
 
 class CashFlows(NamedTuple):
@@ -50,6 +54,11 @@ class Paths(NamedTuple):
         values = [jnp.sum(amounts * factors[slice(-1, None) if at is None else at], axis=0) for amounts, at, _ in flows]
         return jnp.broadcast_to(sum(values[1:], values[0]), self.returns.shape[-1:])
 
+    def map(self, function: Callable[[Array], Array]) -> Self:
+        """With the function of each array that differs from path to path."""
+        fields = {name: getattr(self, name) for name in (*BY_STEP, *BY_NODE, "bridge_normals")}
+        return self._replace(**jax.tree.map(lambda x: function(x) if x.shape[-1] > 1 else x, fields))
+
     def until(self, node: int) -> Self:
         """The paths up to a node. Up to node 0 they have one step, which goes nowhere."""
         if node == 0:
@@ -57,8 +66,7 @@ class Paths(NamedTuple):
             twice = jax.tree.map(lambda x: jnp.stack([x[0], x[0]]), (self.discounts, self.factors, self.log_weights))
             first = self.until(1)._replace(returns=still[0], variances=still[1], ratios=None)
             return first._replace(discounts=twice[0], factors=twice[1], log_weights=twice[2])
-        by_step = dict.fromkeys(("returns", "variances", "ratios", "corridor"), node)
-        sizes = by_step | dict.fromkeys(("discounts", "factors", "log_weights"), node + 1)
+        sizes = dict.fromkeys((*BY_STEP, "corridor"), node) | dict.fromkeys(BY_NODE, node + 1)
         return self._replace(**{name: _first(size, getattr(self, name)) for name, size in sizes.items()})
 
     def through(self, nodes: AnyArray) -> Self:
@@ -81,6 +89,13 @@ class Paths(NamedTuple):
         weights = jnp.zeros_like(self.discounts) if self.log_weights is None else self.log_weights
         discounts, factors, weights = jax.tree.map(lambda x: x[rows], (self.discounts, self.factors, weights))
         return Path((), spots, self.today.reshape(*shape, 1), discounts, factors, weights)
+
+    def each(self, shape: tuple[int, ...]) -> Path:
+        """The paths at all nodes but 0 as a user gets many: on the first axis of every array."""
+        count = self.returns.shape[-1]
+        return jax.tree.map(
+            lambda x: jnp.moveaxis(jnp.broadcast_to(x, (*x.shape[:-1], count)), -1, 0), self.at(None, shape)
+        )
 
 
 def at_nodes(by_step: Array, nodes: AnyArray, today: float) -> Array:

@@ -4,9 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._paths.block import Paths
-
-_BY_STEP, _BY_NODE = ("returns", "variances", "ratios"), ("discounts", "factors", "log_weights")
+from jaxqmc._paths.block import BY_NODE, BY_STEP, Paths
 
 
 def spliced(past: Paths, future: Paths, node: Array) -> Paths:
@@ -19,7 +17,7 @@ def spliced(past: Paths, future: Paths, node: Array) -> Paths:
 
         return jax.tree.map(choose, getattr(past, name), getattr(future, name))
 
-    fields = {name: join(name, node) for name in _BY_STEP} | {name: join(name, node + 1) for name in _BY_NODE}
+    fields = {name: join(name, node) for name in BY_STEP} | {name: join(name, node + 1) for name in BY_NODE}
     return past._replace(**fields)  # type: ignore[arg-type]
 
 
@@ -48,6 +46,6 @@ def held(paths: Paths, node: Array, memory: Array, shift: Array) -> Paths:
         returns=returns,
         variances=None if paths.variances is None else jnp.zeros_like(paths.variances),
         ratios=None if paths.ratios is None else jnp.exp(returns),
-        **{name: jax.tree.map(at_node, getattr(paths, name)) for name in _BY_NODE},
+        **{name: jax.tree.map(at_node, getattr(paths, name)) for name in BY_NODE},
     )
     return spliced(paths, future, node)

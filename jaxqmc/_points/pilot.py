@@ -48,3 +48,8 @@ class Purpose(enum.Enum):
 def plain_normals(key: AnyArray, rows: int, counters: Array) -> Array:
     """Independent normals, with one column for each of the uint32 `counters`."""
     return to_normal(random_bits(key, jnp.arange(rows, dtype=np.uint32), counters))
+
+
+def fixed_normals(*shape: int) -> np.ndarray:
+    """Normals on the host, for a check or a survey that must cost no compilation. They are the same for every key."""
+    return np.random.default_rng(0).standard_normal(shape)

@@ -16,7 +16,7 @@ from jaxqmc._models.base import Model
 from jaxqmc._paths.path import Path
 from jaxqmc._points.keys import as_key
 from jaxqmc._points.pseudo_random import PseudoRandom
-from jaxqmc._pricing.pilot import as_path, pilot_paths
+from jaxqmc._pricing.pilot import context_of
 from jaxqmc._pricing.problem import Problem
 from jaxqmc._products.base import Product
 from jaxqmc._products.custom import is_custom, is_fitted
@@ -62,7 +62,7 @@ def _search(problem: Problem, key: Key) -> Path | None:
 @jax.jit
 def _evaluate(scheme: Scheme, pricer: PathPricer, normals: Array, nodes: AnyArray) -> tuple[Array, Path]:
     paths = scheme.simulation().simulate(normals)
-    return jnp.isfinite(pricer.value(paths)), as_path(paths, nodes, scheme.model._shape)
+    return jnp.isfinite(pricer.value(paths)), paths.through(jnp.pad(nodes, (1, 0))).each(scheme.model._shape)
 
 
 def diagnose(problem: Problem, value: Array, key: AnyArray) -> None:
@@ -76,7 +76,7 @@ def diagnose(problem: Problem, value: Array, key: AnyArray) -> None:
         if failed and (finds_nans or no_jit):
             path = nan_path(problem.product, problem.model, key=key)
         elif shown is not None and no_jit:
-            paths = pilot_paths(problem.scheme, problem.grid, key, problem.product.fixings, 1, 1.0)
+            paths = context_of(problem.scheme, problem.grid, key).pilot_path(problem.product.fixings, 1)
             path = jax.tree.map(lambda x: x[0], paths)
     for part in problem.product._parts() if path else ():
         if path and is_custom(part) and not is_fitted(part):

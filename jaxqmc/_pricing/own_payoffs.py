@@ -17,7 +17,7 @@ from jaxqmc._integration.jumps.audit import LINES, RESOLUTION, Specimen, audit, 
 from jaxqmc._paths.grid import Grid
 from jaxqmc._paths.path import Path
 from jaxqmc._points.pilot import PILOT_KEY
-from jaxqmc._pricing.pilot import pilot_paths
+from jaxqmc._pricing.pilot import context_of
 from jaxqmc._pricing.problem import Problem
 from jaxqmc._products.base import Context
 from jaxqmc._products.custom import PROBES, CustomPricer, is_custom, is_fitted
@@ -40,7 +40,7 @@ def _own_parts(problem: Problem) -> Iterator[tuple[CustomPricer, Times]]:
 def _sample(grid: Grid, times: Times, inputs: tuple[CustomPricer, Scheme]) -> Specimen:
     pricer, scheme = inputs
     # With as many paths as the check of payments takes, this compiles nothing more.
-    paths = pilot_paths(scheme, grid, PILOT_KEY, times, 2 * PROBES, _WIDEST)._replace(times=())
+    paths = context_of(scheme, grid, PILOT_KEY).pilot_path(times, 2 * PROBES, _WIDEST)._replace(times=())
     return Specimen(
         pricer.function, (pricer.leaves,), _thinned(paths if pricer.takes_factors else paths._replace(factors=None))
     )

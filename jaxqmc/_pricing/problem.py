@@ -1,6 +1,5 @@
 """A product, a model and a method, joined into one integrand."""
 
-import functools
 from collections.abc import Iterator
 from typing import NamedTuple, Self, cast
 
@@ -31,10 +30,10 @@ from jaxqmc._methods.choice import MethodLike, choose_control, default_method, n
 from jaxqmc._models.base import Model
 from jaxqmc._paths.grid import Grid, merged
 from jaxqmc._pricing.checked import CheckedPayoff, assemble
-from jaxqmc._pricing.pilot import pilot_paths
+from jaxqmc._pricing.pilot import context_of
 from jaxqmc._pricing.rare_payments import with_rare_payments
 from jaxqmc._pricing.steps import time_steps
-from jaxqmc._products.base import Context, Product
+from jaxqmc._products.base import Product
 from jaxqmc._products.custom import pricer_of
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc._simulation.coarsening import CoarseLevel
@@ -92,10 +91,8 @@ class Problem(NamedTuple):
             scheme, grid = Scheme.of(model, steps), steps.grid
             if continuous:
                 _check_continuous(scheme)
-            still = constant(scheme := scheme.tabulated())
-            context = Context(grid, model._shape, scheme.factors, functools.partial(pilot_paths, still, grid, key))
-            pricer = pricer_of(product, context)
-            return scheme, with_policies(pricer, grid, still, key) if exercisable else pricer
+            pricer = pricer_of(product, context_of(scheme := scheme.tabulated(), grid, key))
+            return scheme, with_policies(pricer, grid, scheme, key) if exercisable else pricer
 
         scheme, pricer = on(steps := time_steps(product, model, auto, refinement))
         biased = steps.counts is not None

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import is_traced, warn
+from jaxqmc._core.checks import is_hidden, warn
 from jaxqmc._core.derivatives import constant
-from jaxqmc._core.jax_internals import is_staged
 from jaxqmc._integration.integrand import Integrand
 from jaxqmc._integration.sampling import PATHS, REPLICATES, Sampling
 from jaxqmc._methods.auto.aiming import aimed, designs, rough_designs, shifts_of, survey
@@ -37,7 +36,7 @@ def with_rare_payments(
     if not (shows_conditions(pricer) and isinstance(base, AutoFit) and len(base.direction) > 1):
         return fit, None
     found = survey(scheme, pricer, base.direction)
-    hidden = is_traced(found) or is_staged()
+    hidden = is_hidden(found)
     if not len(found.rows) or not (hidden or np.any(found.rows)):
         return fit, None
     rough = rough_designs(found, pricer)

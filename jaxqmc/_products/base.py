@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import Rule, as_choice, as_time, as_times, enforce
+from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.numerics import safe_log
 from jaxqmc._core.pytree import Node, derived, static
 from jaxqmc._core.subclassing import convert_fields, declared
@@ -26,12 +27,20 @@ class Context(NamedTuple):
     grid: Grid
     shape: tuple[int, ...]  # of the spot
     factors: Callable[[], PyTree]  # gives the shapes of the rest of the state
-    # Gives paths of its own: at these times, this many, with their normals this much wider at most.
-    pilot: Callable[[Times, int, float], Path] | None
+    # Gives paths of its own: on a grid of today and these times, this many, with normals this much wider at most.
+    pilot: Callable[[Times, int, float], Paths] | None
 
     @property
     def assets(self) -> int:
         return math.prod(self.shape)
+
+    def pilot_path(self, times: Times, count: int, widest: float = 1.0) -> Path:
+        """The same as a user's code gets them."""
+        assert self.pilot is not None
+        return _each(self.pilot(times, count, widest), self.shape)._replace(times=tuple(times))
+
+
+_each = set_up_jit(Paths.each, (1,))
 
 
 class Level(Node):
@@ -169,6 +178,10 @@ class Product(Node, built_in=True):
         for name, times in (("times", fixings), ("payments", payments)):
             if latest(as_time("maturity", self.maturity)) < times[-1]:
                 raise ValueError(f"maturity must not be before the last of {name}, {times[-1]}, got {self.maturity}")
+
+    def _defines(self, member: str) -> bool:
+        """Whether it has one of the contract's optional methods, such as `fit`."""
+        return getattr(type(self), member) is not getattr(Product, member)
 
     def _source(self) -> tuple[str, object]:
         """The name of the user's code behind `cash_flows`, and that code."""

@@ -5,7 +5,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxqmc._core.checks import known
 from jaxqmc._core.compiling import set_up_jit
@@ -20,6 +20,7 @@ from jaxqmc._paths.grid import latest
 from jaxqmc._paths.path import Path
 from jaxqmc._points.base import as_paths
 from jaxqmc._products.base import BuiltIn, Context, Product
+from jaxqmc._products.lookahead import halves, reads_after
 from jaxqmc._products.pricer import PathPricer
 
 # The check of the payments splices this many pairs of paths, some of them this much wider than the model's.
@@ -28,7 +29,7 @@ PROBES, _WIDEST_PROBE = 256, 4.0
 
 def is_fitted(product: Product) -> bool:
     """Whether the product learns from pilot paths."""
-    return product._has_policy or type(product).fit is not Product.fit
+    return product._has_policy or product._defines("fit")
 
 
 def is_custom(product: Product) -> bool:
@@ -43,12 +44,12 @@ def reads_factors(pricer: PathPricer) -> bool:
 
 def pricer_of(product: Product, context: Context) -> PathPricer:
     """Any product on the context's grid."""
-    if type(product).fit is not Product.fit:
+    if product._defines("fit"):
         if context.pilot is None:
             raise ValueError(
                 f"a {type(product).__name__} must be fitted, so it has no cash flows inside another product"
             )
-        pilot = context.pilot(product.fixings, as_paths("pilot_paths", product.pilot_paths), 1.0)
+        pilot = context.pilot_path(product.fixings, as_paths("pilot_paths", product.pilot_paths))
         product = with_fields(product, "fit", constant(constant(product).fit(pilot)))
     if isinstance(product, BuiltIn) and not is_custom(product):
         return product._pricer(context)
@@ -110,11 +111,11 @@ class CustomPricer(PathPricer):
         """Refuse an amount that changes when the path is replaced after its payment."""
         if product.payments is None or context.pilot is None:
             return self
-        later = np.array(product.fixings)[None] > latest(np.array(product.payments)[:, None])
-        if not later.any():
+        due = np.searchsorted(product.fixings, latest(np.array(product.payments)), side="right").astype(np.int32)
+        if due.min() == len(product.fixings):
             return self
         probes = context.pilot(product.fixings, 2 * PROBES, _WIDEST_PROBE)
-        changed = _reads_later_fixings(constant(self), probes._replace(times=()), later)
+        changed = _reads_later_fixings(constant(self)._replace(fixings=None), probes, due)
         if (flags := known(changed)) is None:
             return self._replace(valid=~changed.any())
         if flags.any():
@@ -150,20 +151,9 @@ class CustomPricer(PathPricer):
 
 
 @set_up_jit
-def _reads_later_fixings(pricer: CustomPricer, probes: Path, later: AnyArray) -> Array:
-    """For each payment, whether its amount changes with the fixings that `later` marks for it."""
-    first, second = (jax.tree.map(lambda x, half=half: x[half::2], probes) for half in range(2))
-    amounts = jax.vmap(pricer.amounts)(first)
-    rounding = 1000 * np.finfo(amounts.dtype).eps * (abs(amounts).max(axis=1) + abs(first.today).max())
-
-    def changes(row: tuple[Array, Array]) -> Array:
-        index, marks = row
-
-        def splice(kept: Array, other: Array) -> Array:
-            return jnp.where(marks.reshape(1, -1, *(1,) * (kept.ndim - 2)), other, kept)
-
-        spliced = jax.tree.map(splice, first._replace(today=None), second._replace(today=None))
-        changed = jax.vmap(pricer.amounts)(spliced._replace(today=first.today))
-        return jnp.any(abs(changed[:, index] - amounts[:, index]) > rounding)
-
-    return lax.map(changes, (jnp.arange(len(later)), later))
+def _reads_later_fixings(pricer: CustomPricer, probes: Paths, due: AnyArray) -> Array:
+    """For each payment, whether its amount changes with the fixings after the first so many."""
+    first, second = halves(probes)
+    # An amount may be a small difference of sums over all fixings.
+    size = abs(jnp.asarray(pricer.cash_flows(first)[0].amounts)).max(axis=0, keepdims=True) + first.today.max()
+    return jnp.diagonal(reads_after(pricer, first, second, due, 1000 * np.finfo(size.dtype).eps * size)[0])

@@ -104,7 +104,7 @@ class Dynamics(NamedTuple):
         # The user's code may read globals that have changed. The library's does not.
         if model._built_in:
             return _built_in(structure, tuple((np.shape(x), jnp.result_type(x)) for x in leaves), float_type())
-        return cls.trace(model, getattr(model, "_step_smoothness", None), lambda model: _as_given(model, given))
+        return cls.trace(model, model._step_smoothness, lambda model: _as_given(model, given))
 
     @classmethod
     def trace(cls, model: Model, smoothness: int | None, seen: Callable[[Model], Model] = lambda model: model) -> Self:
@@ -142,7 +142,7 @@ class Dynamics(NamedTuple):
 @functools.lru_cache(maxsize=64)
 def _built_in(structure: PyTreeDef, leaves: tuple[tuple[tuple[int, ...], np.dtype], ...], _float: np.dtype) -> Dynamics:
     model = jax.tree.unflatten(structure, [np.zeros(shape, dtype) for shape, dtype in leaves])
-    return Dynamics.trace(model, getattr(model, "_step_smoothness", None))
+    return Dynamics.trace(model, model._step_smoothness)
 
 
 def _checked(method: str, model: Model, state: object, before: State | None = None) -> tuple[State, Array | None]:

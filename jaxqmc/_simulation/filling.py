@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.derivatives import constant
-from jaxqmc._core.logarithm import log_of_ratio
+from jaxqmc._core.exp_log import log_of_ratio
 from jaxqmc._core.numerics import contract, safe_divide, safe_sqrt
 from jaxqmc._core.pytree import forwarded
 from jaxqmc._core.types import AnyArray, PyTree

@@ -43,7 +43,7 @@ class Scheme(NamedTuple):
     model: Model
     times: AnyArray  # (steps + 1,)
     layout: PyTree
-    level: CoarseLevel | FilledLevel | None = None  # longer steps to take in place of the layout's
+    level: CoarseLevel | FilledLevel | None = None  # the steps to take in place of the layout's
     anchor: Real | None = None  # the nodes before this time are no dates, and close up as time passes
     tables: PyTree = None  # those of a `TabulatedModel` for all the above, if they are at hand already
 
@@ -51,6 +51,7 @@ class Scheme(NamedTuple):
     def of(cls, model: Model, steps: TimeSteps) -> Self:
         grid, counts, prepared = steps.grid, steps.counts, traced(model)
         layout: PyTree
+        level = None
         if gaussian := as_gaussian(model):
             layout = gaussian._layout(grid.times)
             layout = SubSteps.of(counts) if counts is not None and isinstance(layout, SubSteps) else layout
@@ -60,7 +61,8 @@ class Scheme(NamedTuple):
             assert counts is not None
             moves = np.diff(grid.times[:: grid.steps // len(counts)]) > 0
             layout = SteppingLayout(Dynamics.of(prepared, model), SubSteps.of(counts), moves, steps.events)
-        return cls(prepared, grid.times, layout, anchor=None if steps.anchor is None else np.asarray(steps.anchor))
+            level = FilledLevel.doubling(np.ones(len(moves)), np.ones(len(moves), bool))[0]
+        return cls(prepared, grid.times, layout, level, None if steps.anchor is None else np.asarray(steps.anchor))
 
     @property
     def stepping(self) -> bool:
@@ -69,22 +71,17 @@ class Scheme(NamedTuple):
     @property
     def filled(self) -> bool:
         """Whether the model steps over nodes of the grid, whose spots are then filled in."""
-        return self.stepping and len(self.layout.sub_steps.last) < len(self.times) - 1
+        return isinstance(self.level, FilledLevel)
 
     def simulation(self) -> Simulation:
         times = jnp.asarray(self.times, float_type())
-        if self.filled:
-            return FilledSimulation.of(self.model, times, self.layout, self._filled_level, self.tables)
+        if isinstance(self.level, FilledLevel):
+            return FilledSimulation.of(self.model, times, self.layout, self.level, self.tables)
         if isinstance(self.level, CoarseLevel):
             return self.level.simulation(self.model, times, self._passed(self.level.times, times[0]), self.tables)
         if isinstance(self.model, GaussianModel) and not self.stepping:
             return GaussianSimulation.of(self.model, times, self.layout)
         return SteppingSimulation.of(self.model, times, self.layout, self.tables)
-
-    @property
-    def _filled_level(self) -> FilledLevel:
-        ones = np.ones(len(self.layout.moves))
-        return self.level if isinstance(self.level, FilledLevel) else FilledLevel.doubling(ones, ones > 0)[0]
 
     def tabulated(self, now: Real | None = None) -> Self:
         """The scheme with its tables, as seen from the time `now`.
@@ -135,8 +132,8 @@ def _sub_steps(scheme: Scheme, now: Real | None) -> tuple[Array, Array, Array]:
     """The starts and the lengths of the sub-steps that the model takes, and the time now."""
     scheme = scheme if now is None else scheme.seen_from(now)
     times, layout = jnp.asarray(scheme.times, float_type()), scheme.layout
-    if scheme.filled:
-        starts, spans = scheme._filled_level.spans(times)
+    if isinstance(scheme.level, FilledLevel):
+        starts, spans = scheme.level.spans(times)
         return starts, jnp.where(layout.moves, spans, NO_LENGTH), starts[0]
     if isinstance(scheme.level, CoarseLevel):
         times, layout = scheme._passed(scheme.level.times, times[0]), scheme.level.layout

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqmc._core.derivatives import JUMP
-from jaxqmc._core.logarithm import log_of_ratio
+from jaxqmc._core.exp_log import log_of_ratio
 from jaxqmc._core.numerics import contract, float_type, safe_divide, safe_sqrt
 from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._market.correlation import correlation_factor

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxqmc as jq
-from jaxqmc._core.exponential import exp
+from jaxqmc._core.exp_log import exp
 from jaxqmc._core.running import remaining_sum, running_sum
 
 

@@ -13,7 +13,7 @@ from scipy import stats
 from step_probe import GRID, mean_and_error, probe
 
 import jaxqmc as jq
-from jaxqmc._core.logarithm import vector_log
+from jaxqmc._core.exp_log import vector_log
 from jaxqmc._models.heston.censored_square import censored_square
 
 # From Lewis's reference prices, as given in QuantLib's tests.

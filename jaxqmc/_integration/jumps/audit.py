@@ -22,6 +22,7 @@ from jaxqmc._core.functions import Function
 from jaxqmc._core.types import PyTree
 from jaxqmc._integration.estimate import Estimate
 from jaxqmc._integration.jumps.crossings import NARROWEST
+from jaxqmc._points.pilot import fixed_normals
 
 LINES = 64
 _CELLS, _HALVINGS = 16, 10
@@ -86,7 +87,7 @@ def find_breaks(function: Callable[[PyTree], Array], first: PyTree, second: PyTr
         return _Point(place, value, slopes[0], outcomes, margins, slopes[1])
 
     # Each line prefers other cells, so that one large break does not hide the rest.
-    likings = jnp.asarray(np.exp(2 * np.random.default_rng(0).standard_normal((_CELLS + 1, count))), dtype)
+    likings = jnp.asarray(np.exp(2 * fixed_normals(_CELLS + 1, count)), dtype)
 
     def step(index: Array, state: PyTree) -> PyTree:
         low, high, last, best, size, roots, bends, place, inputs = state

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxqmc._core.conditions import Condition
 from jaxqmc._core.derivatives import Tree
+from jaxqmc._core.jax_internals import path_axis
 from jaxqmc._core.numerics import finite, float_type, safe_divide, safe_sqrt, unit_vector, while_loop
 from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._integration.integrand import Integrand
@@ -21,7 +22,7 @@ _SKETCHES = 8  # random directions that measure the gradients, and as many that 
 _POWER_STEPS = 6
 # The main direction serves alone if its cosine with every margin's gradient is at least this over sqrt(dimension).
 _LEAST_COSINE = 0.25
-_MARKER = 8191  # a number of paths by which their axis is recognised
+_MARKER = 8191  # a number of paths for `path_axis`
 _FEWEST_IN_GROUP, _MOST_GROUPS = 4, 6
 
 # The values (values, paths), and the margins and the outcomes (conditions, paths).
@@ -45,11 +46,12 @@ class Boundaries(NamedTuple):
     def of(cls, plain: Integrand) -> Self:
         block = jax.ShapeDtypeStruct((plain.dimension, _MARKER), float_type())
         conditions = jax.eval_shape(plain._conditions, block)[1]
-        shapes = [condition.margin.shape for condition in conditions]
-        sizes = {index: int(np.prod(shape)) // _MARKER for index, shape in enumerate(shapes) if _MARKER in shape}
+        margins = [condition.margin for condition in conditions]
+        axes = {index: axis for index, x in enumerate(margins) if (axis := path_axis(x.shape, _MARKER)) is not None}
+        sizes = {index: margins[index].size // _MARKER for index in axes}
         order = sorted(filter(sizes.get, sizes), key=lambda index: -sizes[index])
         long = [sizes[index] for index in order if sizes[index] >= _FEWEST_IN_GROUP][: _MOST_GROUPS - 1]
-        places = tuple((index, shapes[index].index(_MARKER)) for index in order)
+        places = tuple((index, axes[index]) for index in order)
         groups = tuple(filter(None, [*long, sum(sizes.values()) - sum(long)]))
         return cls(plain._shape, places, groups, all(conditions[index].outcome.dtype == bool for index in order))
 

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxqmc._core.conditions import with_conditions
 from jaxqmc._core.derivatives import KINK
+from jaxqmc._core.jax_internals import path_axis
 from jaxqmc._core.numerics import contract, finite, normal_cdf, safe_divide, safe_sqrt, unit_vector
 from jaxqmc._core.types import PyTree
 from jaxqmc._integration.jumps.boundaries import pick
@@ -32,8 +33,8 @@ _ALIKE = 0.95
 def condition_margins(function: Callable[[PyTree], Array], block: PyTree, count: int) -> tuple[Array, Array]:
     """The function on a block of `count` paths, and the margins of its jumps and kinks."""
     values, conditions = with_conditions(function, block, order=KINK)
-    margins = [condition.margin for condition in conditions if count in condition.margin.shape]
-    rows = [jnp.moveaxis(x, x.shape.index(count), -1).reshape(-1, count).astype(values.dtype) for x in margins]
+    margins = [(item.margin, axis) for item in conditions if (axis := path_axis(item.margin.shape, count)) is not None]
+    rows = [jnp.moveaxis(x, axis, -1).reshape(-1, count).astype(values.dtype) for x, axis in margins]
     return values, jnp.concatenate([jnp.zeros((0, count), values.dtype), *rows])
 
 

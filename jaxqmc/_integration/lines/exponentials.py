@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqmc._core.exponential import exp
+from jaxqmc._core.exp_log import exp
 from jaxqmc._core.numerics import safe_divide, safe_log, while_loop
 from jaxqmc._core.types import Real
 from jaxqmc._integration.lines.compression import Compression

@@ -27,7 +27,7 @@ from jaxqmc._points.pilot import PILOT_KEY, Purpose
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc._simulation.scheme import Scheme
 
-# The numbers of paths are primes, since their axis is recognised by its length.
+# The numbers of paths are primes, for `path_axis`.
 _PILOT_PATHS, _FEW_STARTS, _STARTS = 503, 67, (2053, 509, 131)
 _MOST_NUMBERS = 2**22  # in the normals of all starts
 _LEAST_RETURN = -10.0
@@ -60,12 +60,10 @@ def rough_designs(found: Survey, pricer: PathPricer) -> Designs:
 
     def margins(weights: Array) -> tuple[Array, Array]:
         def mixed(x: Array) -> Array:
-            if x.shape[-1] != _PILOT_PATHS:
-                return x
             mean = x.mean(axis=-1, keepdims=True)
             return mean + contract("...p,pq->...q", x - mean, weights) * _PILOT_PATHS**-0.5
 
-        return condition_margins(pricer.value, jax.tree.map(mixed, pilot), _FEW_STARTS)
+        return condition_margins(pricer.value, pilot.map(mixed), _FEW_STARTS)
 
     return find_designs(margins, found.rows, unit_vector(found.along - found.along.mean()), _FEW_STARTS)
 

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import is_traced, known
+from jaxqmc._core.checks import is_hidden, known
 from jaxqmc._core.derivatives import KINK, constant
 from jaxqmc._core.functions import functions_in
-from jaxqmc._core.jax_internals import is_staged
 from jaxqmc._core.numerics import safe_divide, safe_sqrt, unit_vector
 from jaxqmc._core.pytree import Node, static
 from jaxqmc._core.types import AnyArray, PyTree
@@ -55,7 +54,7 @@ class Auto(Node):
         times, motions = scheme.brownian_times(), scheme.motions
         count = _FEW_COMPONENTS if pricer.one_sum and motions == 1 else max(_MANY_COMPONENTS, 2 * motions)
         kept = min(count, (len(times) - 1) * motions)
-        aims = shows_conditions(pricer) and not (is_traced(constant((scheme, pricer))) or is_staged())
+        aims = shows_conditions(pricer) and not is_hidden(constant((scheme, pricer)))
         return cls(time_components(times, count), np.diff(times), kept, control, aims)
 
     def __call__(self, payoff: DiscountedPayoff, key: AnyArray) -> Fit:

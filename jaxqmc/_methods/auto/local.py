@@ -5,7 +5,6 @@ first is shifted to where the payoff varies most, which a lognormal model with t
 costs accuracy, and never changes the mean.
 """
 
-import functools
 from typing import Self
 
 import jax.numpy as jnp
@@ -27,6 +26,7 @@ from jaxqmc._methods.components import asset_components, by_importance, led_by, 
 from jaxqmc._models.black_scholes import NormalIncrements
 from jaxqmc._models.gaussian import GaussianSimulation
 from jaxqmc._paths.block import Paths
+from jaxqmc._points.pilot import fixed_normals
 from jaxqmc._products.pricer import PathPricer, on_line
 from jaxqmc._simulation.scheme import Scheme, is_local
 
@@ -64,7 +64,8 @@ class LocalAuto(Node):
         first = np.interp(grid, ends, np.append(0, np.cumsum(np.sqrt(np.diff(ends)) * waves[:, 0])))
         roots = np.sqrt(np.diff(grid))
         direction = np.divide(np.diff(first), roots, out=np.zeros(len(roots)), where=roots > 0)
-        normals = _fixed_normals(len(roots), scheme.motions)
+        half = fixed_normals(len(roots), scheme.motions, _LINES // 2)
+        normals = np.concatenate([half, -half], axis=2)
         normals = normals - np.multiply.outer(direction, np.tensordot(direction, normals, 1))
         return cls(waves, spectrum, grid[1:], first[1:], np.cumsum(roots[:, None, None] * normals, axis=0))
 
@@ -124,13 +125,6 @@ def _waves(times: np.ndarray, main: np.ndarray | None, count: int) -> tuple[np.n
     shares = np.divide(lengths, spans[run], out=1 / np.bincount(run)[run], where=spans[run] > 0)
     waves = np.sqrt(shares)[:, None] * vectors[run, :count]
     return deviations[:count], waves * np.sign(waves[:, 0].sum())
-
-
-@functools.lru_cache(maxsize=8)
-def _fixed_normals(steps: int, assets: int) -> np.ndarray:
-    """They are the same for every key, so that the key does not change the method."""
-    half = np.random.default_rng(0).standard_normal((steps, assets, _LINES // 2))
-    return np.concatenate([half, -half], axis=2)
 
 
 def _shift(values: Array) -> tuple[Array, Array, Array]:

@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 from jax import Array, lax
 
-from jaxqmc._core.logarithm import vector_log
+from jaxqmc._core.exp_log import vector_log
 from jaxqmc._core.numerics import normal_cdf, normal_pdf, polynomial
 
 Values = TypeVar("Values", Array, np.ndarray)

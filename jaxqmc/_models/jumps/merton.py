@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._core.checks import Rule, not_negative
+from jaxqmc._core.checks import Rule, known, not_negative
 from jaxqmc._core.types import Real
 from jaxqmc._market.curve import Term, as_term, term_values
 from jaxqmc._market.dividends import CashDividends, as_dividends
@@ -53,6 +53,12 @@ class Merton(JumpDiffusion, built_in=True):
 
     def _rules(self) -> list[Rule]:
         return [*super()._rules(), not_negative("volatility", term_values(self.volatility)[0])]
+
+    def _peaked_until(self, jumps: bool) -> Real:
+        """Without volatility, all paths that do not jump are the same."""
+        volatilities = term_values(self.volatility)[0]
+        shown = known(volatilities)
+        return 0.0 if shown is not None and shown.all() else jnp.where(jnp.ravel(volatilities)[0] == 0, jnp.inf, 0)
 
     def step(self, state: State, step: Step) -> State:
         deviation = deviations(self.volatility, jnp.stack([step.time, step.time + step.length]), 1)[0, 0]

@@ -75,5 +75,10 @@ class VarianceGamma(GaussianModel, built_in=True):
         omega = jnp.log1p(-self.nu * self._growth) / self.nu
         return subordinated_increments(times, gamma_table, 1 / self.nu, omega, self.theta, self.sigma**2)
 
+    def _peaked_until(self, jumps: bool) -> Real:
+        # Beside the peak at time t, a call's gamma goes as distance**(2 t / nu - 1), and a digital's as its
+        # derivative. From these times on, gamma's bumps err by less than 0.1%.
+        return self.nu * (2 if jumps else 1.25)
+
     def shift_volatility(self, shift: Array) -> dict[str, Real]:
         return {"sigma": self.sigma + shift}

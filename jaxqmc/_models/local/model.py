@@ -28,7 +28,7 @@ from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import static
 from jaxqmc._core.subclassing import declared
 from jaxqmc._core.types import PyTree, Real, RealLike
-from jaxqmc._market.correlation import correlation_rules
+from jaxqmc._market.correlation import asset_shape, correlation_rules
 from jaxqmc._market.curve import Curve, Term, as_term, term_shape
 from jaxqmc._market.dividends import CashDividends, DividendTable, as_dividends, dividend_shape
 from jaxqmc._models.dividend_model import DividendModel
@@ -143,13 +143,13 @@ class LocalVolatility(DividendModel, TabulatedModel, built_in=True):
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        return common_shape(
-            self.correlation,
-            spot=term_shape(self.spot),
-            surface=(len(self.surface),) if isinstance(self.surface, Sequence) else (),
-            dividend=term_shape(self.dividend),
-            cash_dividends=dividend_shape(self.cash_dividends),
-        )
+        shapes = {
+            "spot": term_shape(self.spot),
+            "surface": (len(self.surface),) if isinstance(self.surface, Sequence) else (),
+            "dividend": term_shape(self.dividend),
+            "cash_dividends": dividend_shape(self.cash_dividends),
+        }
+        return asset_shape(shapes, self.correlation)
 
     @property
     def _surfaces(self) -> tuple[Surface, ...]:
@@ -255,18 +255,6 @@ class LocalVolatility(DividendModel, TabulatedModel, built_in=True):
 @functools.partial(set_up_jit, static_argnums=(1,))
 def _stacked(trees: Sequence[PyTree], axis: int) -> PyTree:
     return jax.tree.map(lambda *parts: jnp.stack(parts, axis), *trees)
-
-
-def common_shape(correlation: RealLike | None, **shapes: tuple[int, ...]) -> tuple[int, ...]:
-    """``(assets,)`` if any argument is given asset by asset, else ``()``."""
-    matrix = () if correlation is None else as_array(correlation).shape
-    if matrix and matrix[0] != matrix[1]:
-        raise ValueError(f"correlation must be square, got shape {matrix}")
-    sizes = {name: shape[0] for name, shape in {**shapes, "correlation": matrix}.items() if shape}
-    if len(set(sizes.values())) > 1 or 0 in sizes.values():
-        listed = ", ".join(f"{size} for {name}" for name, size in sizes.items())
-        raise ValueError(f"{' and '.join(sizes)} must have one entry for each asset, got {listed}")
-    return tuple(set(sizes.values()))
 
 
 def _as_surface(name: str, value: object) -> Surface:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqmc._core.exponential import exp
+from jaxqmc._core.exp_log import exp
 from jaxqmc._core.pytree import Node
 from jaxqmc._paths.path import Step
 

@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import as_flag, is_traced, known, warn
+from jaxqmc._core.checks import as_flag, is_hidden, is_traced, known, warn
 from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.debugging import compiled
 from jaxqmc._core.derivatives import JUMP, KINK, SMOOTH, Tree, constant
 from jaxqmc._core.functions import functions_in
-from jaxqmc._core.jax_internals import is_staged
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.progress import Progress
 from jaxqmc._core.pytree import Node
@@ -30,6 +29,7 @@ from jaxqmc._integration.layout import on_mesh_of
 from jaxqmc._integration.sampling import Sampling, SamplingKeywords, blurred_paths
 from jaxqmc._methods.choice import MethodLike
 from jaxqmc._models.base import Model
+from jaxqmc._pricing.checked import CheckedPayoff
 from jaxqmc._pricing.diagnosis import diagnose
 from jaxqmc._pricing.own_payoffs import inspect
 from jaxqmc._pricing.problem import Problem, solve
@@ -108,14 +108,7 @@ def greeks(
 def _greeks(problem: Problem, sampling: Sampling, price: Estimate | None, progress: Progress) -> Greeks:
     """`price` is the one that a tolerance has led to, if any."""
     model, product, (forward, levels) = problem.scheme.model, problem.product, problem.sampled()
-    given = problem.model
-    has_vega = not problem.scheme.stepping or jax.eval_shape(lambda: given.shift_volatility(jnp.zeros(model._shape)))
-    if not has_vega:
-        warn(f"vega is NaN, since {type(model).__name__} has no field volatility and no method shift_volatility")
-
-    # Heavy tails make a tiny step unsafe where the scale of the steps is random.
-    smooth = forward._smoothness == SMOOTH and not forward.flat and forward.maybe_flat is None and is_lognormal(model)
-    smooth = smooth and not functions_in(problem.pricer) and float_type() == np.float64
+    has_vega, smooth = _has_vega(problem), _takes_tiny_step(problem, forward)
     smoothness, converged = SMOOTH if smooth else min(forward._smoothness, KINK), price is None or price.converged
     if (blurred := forward._blurred()) is None:
         price = None
@@ -135,7 +128,7 @@ def _greeks(problem: Problem, sampling: Sampling, price: Estimate | None, progre
     if smoothness == JUMP:
         sampling = sampling.with_jumps_of(forward)
     sampling, gamma_paths = share_paths(sampling, forward, smoothness, smooth and not bends, model._assets, levels)
-    eager = not (is_traced((points, forward, sampling.key)) or is_staged())
+    eager = not is_hidden((points, forward, sampling.key))
     results = Runs(problem, sampling, gamma_paths, smoothness, eager, own_bias is not None).at(points, progress)
     name = describe(problem.description, forward, sampling)
     share = 1 / (sampling.paths * sampling.replicates)
@@ -169,6 +162,26 @@ def _greeks(problem: Problem, sampling: Sampling, price: Estimate | None, progre
     for flag in filter(is_traced, wrong):
         result = _spoiled(result, flag)._replace(price=result.price)
     return result if has_vega else result._replace(vega=jax.tree.map(lambda x: x * np.nan, result.vega))
+
+
+def _has_vega(problem: Problem) -> bool:
+    """It warns if not."""
+    model = problem.model
+    if not problem.scheme.stepping or jax.eval_shape(lambda: model.shift_volatility(jnp.zeros(model._shape))):
+        return True
+    warn(f"vega is NaN, since {type(model).__name__} has no field volatility and no method shift_volatility")
+    return False
+
+
+def _takes_tiny_step(problem: Problem, payoff: CheckedPayoff) -> bool:
+    """Whether gamma may. Heavy tails make that unsafe where the scale of the time steps is random."""
+    smooth = payoff._smoothness == SMOOTH and not payoff.flat and payoff.maybe_flat is None
+    return (
+        smooth
+        and is_lognormal(problem.scheme.model)
+        and not functions_in(problem.pricer)
+        and float_type() == np.float64
+    )
 
 
 def _unless_on_bend(gamma: Estimate, on_bend: Array) -> Estimate:

@@ -4,8 +4,6 @@ Up to an early date, many paths have done nothing but drift. Each jump or kink t
 is then nearly one of the price itself, and a difference of deltas across it measures nothing.
 """
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,10 +14,7 @@ from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.derivatives import JUMP, SMOOTH, constant
 from jaxqmc._core.types import Real
 from jaxqmc._integration.estimate import Estimate
-from jaxqmc._market.curve import term_values
-from jaxqmc._models.jumps.merton import Merton
 from jaxqmc._models.levy.quantile_table import REACH
-from jaxqmc._models.levy.variance_gamma import VarianceGamma
 from jaxqmc._pricing.problem import Problem
 from jaxqmc._pricing.sensitivities.bumps import Bumps
 from jaxqmc._products.pricer import PathPricer
@@ -34,7 +29,9 @@ _LEAPS = np.array([-6.5, -2.2, -0.72, -0.24, -0.08, 0.08, 0.24, 0.72, 2.2, 6.5])
 def checked_gamma(gamma: Estimate, problem: Problem, bumps: Bumps, horizon: float) -> Estimate:
     """`gamma`, or NaN with a warning if its `bumps` straddle a sharp peak on a date up to `horizon`."""
     scheme, pricer = problem.scheme, problem.pricer
-    life = _sharp_until(scheme, pricer.smoothness)
+    life = (
+        0.0 if scheme.stepping or pricer.smoothness == SMOOTH else scheme.model._peaked_until(pricer.smoothness == JUMP)
+    )
     if not horizon or ((shown := known(life)) is not None and shown <= scheme.times[1]):
         return gamma
     refused = _straddles_peak(*constant((scheme, pricer, bumps, life)))
@@ -45,22 +42,6 @@ def checked_gamma(gamma: Estimate, problem: Problem, bumps: Bumps, horizon: floa
             "peak. The other Greeks hold. Take the difference of two deltas over the move that you hedge"
         )
     return jax.tree.map(lambda x: x * jnp.where(refused, jnp.nan, 1).astype(x.dtype), gamma)
-
-
-def _sharp_until(scheme: Scheme, smoothness: int) -> Real:
-    """The time before which the peak is too sharp for a payoff of this smoothness."""
-    model = scheme.model
-    if scheme.stepping or smoothness == SMOOTH:
-        return 0.0
-    if isinstance(model, VarianceGamma):
-        # Beside the peak at time t, a call's gamma goes as distance**(2 t / nu - 1), and a digital's as its
-        # derivative. From these times on, the bumps err by less than 0.1%.
-        return model.nu * (2 if smoothness == JUMP else 1.25)
-    if isinstance(model, Merton):  # Without volatility, all paths that do not jump are the same.
-        volatilities = term_values(model.volatility)[0]
-        shown = known(volatilities)
-        return 0.0 if shown is not None and shown.all() else jnp.where(jnp.ravel(volatilities)[0] == 0, math.inf, 0)
-    return 0.0
 
 
 @set_up_jit

@@ -173,7 +173,8 @@ class Barrier(BuiltIn, built_in=True):
     def _reduced(self) -> Product:
         """An option that pays only beyond a level which is watched at maturity has always hit it."""
         option, watched = self.underlying, (self.window or [self.maturity]) if self.continuous else self.times
-        if type(self) is not Barrier or type(option) is not European or self.on is not None or is_traced(self):
+        plain = self._built_in and option._built_in and self.on is None
+        if not (plain and isinstance(option, European)) or is_traced(self):
             return self
         sign = sign_of(option.kind)
         level = self.upper if sign > 0 else self.lower

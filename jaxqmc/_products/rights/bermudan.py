@@ -13,7 +13,7 @@ from jaxqmc._products.cash import Cash
 from jaxqmc._products.european import EuropeanStyle
 from jaxqmc._products.rights.pricer import Policy, RightPricer
 from jaxqmc._products.rights.right import BasisFunction, Right
-from jaxqmc._products.rights.trackers import defines, is_tracked_by_user
+from jaxqmc._products.rights.trackers import is_tracked_by_user
 
 
 class Bermudan(Right, built_in=True):
@@ -43,7 +43,7 @@ class Bermudan(Right, built_in=True):
         if latest(self.times[-1]) < self.maturity:
             raise ValueError(f"times must end at the underlying's maturity, {self.maturity}, got {self.times[-1]}")
         core = self._core
-        if defines(core, "exercise_values"):
+        if core._defines("exercise_values"):
             for time in self.times[:-1]:
                 if len(merged([*core.fixings, time])) > len(core.fixings):
                     raise ValueError(f"times must be among the fixings of {type(core).__name__}, got {time}")

@@ -13,7 +13,8 @@ from jaxqmc._core.numerics import safe_log
 from jaxqmc._core.pytree import Node, forwarded, static
 from jaxqmc._core.types import AnyArray
 from jaxqmc._paths.block import CashFlows, Paths
-from jaxqmc._paths.splice import held, spliced
+from jaxqmc._paths.splice import held
+from jaxqmc._products.lookahead import differ, halves, reads_after
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc._products.quantities import Average
 from jaxqmc._products.rights.trackers import Tracker, spots_at
@@ -143,32 +144,22 @@ class RightPricer(PathPricer):
         cases = np.repeat(np.arange(dates, dtype=np.int32), count), jnp.asarray(np.tile(_SCENARIOS, (dates, 1)))
         return lax.map(remainder, cases).reshape(dates, count, -1)
 
-    def probed(self, first: Paths, second: Paths) -> Self:
+    def probed(self, probes: Paths) -> Self:
         """With the dates at which its flows are fixed, which show when the future of some paths is exchanged.
 
         A flow that reads no fixing at all, such as a bond's principal, is fixed only when it is paid.
         """
-        flows = self.underlying.cash_flows(first)
-
-        def changes(underlying: PathPricer, paths: Paths) -> list[Array]:
-            pairs = zip(flows, underlying.cash_flows(paths), strict=True)
-            return [_differ(jnp.asarray(one.amounts), jnp.asarray(other.amounts)) for one, other in pairs]
-
-        later = lax.map(lambda node: changes(self.underlying, spliced(first, second, node)), jnp.asarray(self.nodes))
+        first, second = halves(probes)
+        flows, later = self.underlying.cash_flows(first), reads_after(self.underlying, first, second, self.nodes)
         other_past = jax.tree.map(
             lambda x: x._replace(known=2 * x.known) if isinstance(x, Average) else x,
             self.underlying,
             is_leaf=lambda x: isinstance(x, Average),
         )
-        reads = changes(other_past, second._replace(today=1.1 * second.today))
+        reads = differ(flows, other_past.cash_flows(second._replace(today=1.1 * second.today)))
         dates = jnp.arange(len(self.nodes), dtype=np.int32)[:, None]
         fixed = [
             jnp.where(any_fixing | changed.any(axis=0), jnp.minimum(jnp.where(changed, dates, -1).max(0), paid), paid)
             for changed, any_fixing, paid in zip(later, reads, self._dates_of(flows), strict=True)
         ]
         return self._replace(fixed=fixed)
-
-
-def _differ(first: Array, second: Array) -> Array:
-    """For each row, whether it differs by more than rounding on some path."""
-    return jnp.any(abs(first - second) > 100 * np.finfo(first.dtype).eps * (abs(first) + abs(second)), axis=1)

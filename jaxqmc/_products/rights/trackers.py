@@ -319,19 +319,14 @@ class _Custom(Tracker):
         return "states" in self.reports
 
 
-def defines(product: Product, member: str) -> bool:
-    """Whether the product's class has its own version of an optional member."""
-    return getattr(type(product), member) is not getattr(Product, member)
-
-
 def is_tracked_by_user(product: Product) -> bool:
-    return is_custom(product) or any(defines(product, member) for member in _REPORTS)
+    return is_custom(product) or any(product._defines(member) for member in _REPORTS)
 
 
 def tracker_of(product: Product, pricer: PathPricer, context: Context) -> Tracker:
     """The tracker of a product that has this pricer on the context's grid."""
     if is_tracked_by_user(product):
-        reports = {member: _columns(product, member, context) for member in _REPORTS if defines(product, member)}
+        reports = {member: _columns(product, member, context) for member in _REPORTS if product._defines(member)}
         return _Custom(context.grid.nodes(product.fixings), reports, product.fixings[0] == 0)
     if isinstance(product, Barrier) and isinstance(pricer, BarrierPricer):
         return _Barrier(pricer, tracker_of(product.underlying, pricer.underlying, context))
@@ -356,6 +351,5 @@ def tracker_of(product: Product, pricer: PathPricer, context: Context) -> Tracke
 def _columns(product: Product, member: str, context: Context) -> list[CustomPricer]:
     report, count = _Report(product, tuple(product.fixings), member), 1
     if member == "states":
-        assert context.pilot is not None
-        count = jax.eval_shape(jax.vmap(report.table), context.pilot(report.times, 1, 1.0)).shape[-1]
+        count = jax.eval_shape(jax.vmap(report.table), context.pilot_path(report.times, 1)).shape[-1]
     return [CustomPricer.of(report._replace(column=column), context) for column in range(count)]
