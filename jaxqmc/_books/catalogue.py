@@ -9,10 +9,29 @@ from typing import Generic, TypeVar
 from jaxqmc._core.checks import show, suggestion
 from jaxqmc._market.curve import Curve
 from jaxqmc._market.dividends import Dividends
-from jaxqmc._models import BUILT_IN as BUILT_IN_MODELS
+from jaxqmc._models.base import Model
+from jaxqmc._models.black_scholes import BlackScholes
+from jaxqmc._models.heston.model import Heston
+from jaxqmc._models.jumps.bates import Bates
+from jaxqmc._models.jumps.merton import Merton
+from jaxqmc._models.levy.normal_inverse_gaussian import NormalInverseGaussian
+from jaxqmc._models.levy.variance_gamma import VarianceGamma
 from jaxqmc._models.local.implied.surface import ImpliedSurface
 from jaxqmc._models.local.local_surface import LocalSurface
-from jaxqmc._products import BUILT_IN as BUILT_IN_PRODUCTS
+from jaxqmc._models.local.model import LocalVolatility
+from jaxqmc._products.asian import Asian
+from jaxqmc._products.autocallable.contract import Autocallable
+from jaxqmc._products.barrier.contract import Barrier
+from jaxqmc._products.base import Product
+from jaxqmc._products.cash import Cash
+from jaxqmc._products.digital import Digital
+from jaxqmc._products.european import European
+from jaxqmc._products.lookback import Lookback
+from jaxqmc._products.portfolio import Portfolio
+from jaxqmc._products.rainbow import Rainbow
+from jaxqmc._products.rights.american import American
+from jaxqmc._products.rights.bermudan import Bermudan
+from jaxqmc._products.rights.cancellable import Cancellable
 
 T = TypeVar("T")
 
@@ -45,8 +64,10 @@ class Catalogue(Generic[T]):
         )
 
 
-PRODUCTS = Catalogue("product", BUILT_IN_PRODUCTS)
-MODELS = Catalogue("model", BUILT_IN_MODELS)
+_OPTIONS = Asian, Autocallable, Barrier, Cash, Digital, European, Lookback, Portfolio, Rainbow
+PRODUCTS: Catalogue[Product] = Catalogue("product", [*_OPTIONS, American, Bermudan, Cancellable])
+_JUMPING = Bates, Merton, NormalInverseGaussian, VarianceGamma
+MODELS: Catalogue[Model] = Catalogue("model", [BlackScholes, Heston, LocalVolatility, *_JUMPING])
 CURVES = Catalogue("curve", [Curve])
 DIVIDENDS = Catalogue("kind of dividends", [Dividends])
 SURFACES: Catalogue[object] = Catalogue("surface", [ImpliedSurface, LocalSurface])

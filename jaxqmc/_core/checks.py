@@ -22,6 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqmc._core.jax_internals import is_staged
+from jaxqmc._core.numerics import power_of_two_below
 from jaxqmc._core.types import AnyArray, PyTree, Real, RealLike
 
 _LIBRARIES = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(jax.__file__) + os.sep)
@@ -252,6 +253,15 @@ def as_count(name: str, value: object, minimum: int = 1) -> int:
     if value < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}")
     return int(value)
+
+
+def as_power_of_two(name: str, value: object) -> int:
+    """The argument `name` as a power of two. Any other number is refused, with the two nearest as advice."""
+    count = as_count(name, value)
+    below = power_of_two_below(count)
+    if below != count:
+        raise ValueError(f"{name} must be a power of two, got {count}. Try {2 * below} or {below}")
+    return count
 
 
 def as_flag(name: str, value: object) -> bool:

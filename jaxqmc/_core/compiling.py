@@ -151,3 +151,21 @@ def set_up_jit(
             return quick()(*arguments)
 
     return call
+
+
+def wants_nans_found() -> bool:
+    return bool(jax.debug_nans.value)
+
+
+def wants_no_jit() -> bool:
+    return bool(jax.config.jax_disable_jit)  # type: ignore[attr-defined]
+
+
+@contextlib.contextmanager
+def compiled() -> Iterator[None]:
+    """Turn both off. They are for the user's code: the library's is slow op by op, and makes NaN on purpose."""
+    if not (wants_nans_found() or wants_no_jit()):
+        yield
+        return
+    with jax.disable_jit(False), jax.debug_nans(False):
+        yield

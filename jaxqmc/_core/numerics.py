@@ -113,3 +113,8 @@ def as_complex(x: Array) -> Array:
 def finite(x: Array) -> Array:
     """With 0 for each entry that is NaN or infinite."""
     return jnp.where(jnp.isfinite(x), x, 0)
+
+
+def power_of_two_below(number: float) -> int:
+    """The largest power of two that does not exceed `number`, and at least 1."""
+    return 1 << max(int(number).bit_length() - 1, 0)

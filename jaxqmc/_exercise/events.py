@@ -13,31 +13,28 @@ from jaxqmc._core.types import AnyArray
 from jaxqmc._exercise.policy import PolicyPricer, decisions
 from jaxqmc._exercise.policy_fit import plain_paths
 from jaxqmc._integration.integrand import Draws, Integrand
-from jaxqmc._methods.base import DiscountedPayoff
+from jaxqmc._paths.simulation import Simulation
 from jaxqmc._simulation.scheme import Scheme
 
 
 class Exercises(Integrand):
     """For each of a right's times, the chance that it is exercised then and not before, given the path."""
 
-    payoff: DiscountedPayoff  # of that right
+    payoff: Integrand  # that of the right, behind a transform
+    simulation: Simulation
+    pricer: PolicyPricer
     valid: Array | None  # whether the traced inputs keep their rules
 
     dimension = forwarded("payoff")
     _width = forwarded("payoff")
 
     @property
-    def _pricer(self) -> PolicyPricer:
-        assert isinstance(self.payoff.pricer, PolicyPricer)
-        return self.payoff.pricer
-
-    @property
     def _shape(self) -> tuple[int, ...]:
-        return self._pricer.right.places.shape
+        return self.pricer.right.places.shape
 
     def _values(self, draws: Draws) -> Array:
-        right, paths = self._pricer.right, self.payoff.paths(draws)
-        stops, nodes = decisions(self._pricer, paths)[:, 0], jnp.append(right.nodes, np.int32(right.last))
+        right, paths = self.pricer.right, self.simulation.simulate(self.payoff._normals(draws))
+        stops, nodes = decisions(self.pricer, paths)[:, 0], jnp.append(right.nodes, np.int32(right.last))
         at_maturity = jnp.zeros_like(stops[:1])  # A right to cancel lapses then.
         if right.amounts is None:
             at_maturity += (right.tracker.exercise_values(paths, nodes[-1:]) > 0).astype(stops.dtype)
@@ -48,7 +45,7 @@ class Exercises(Integrand):
         if paths.log_weights is not None:
             chances *= jnp.exp(paths.log_weights[nodes])
         # A policy that is NaN never stops, which must not pass for a decision.
-        return chances[right.places] + 0 * self._pricer.regressions.holding.sum()
+        return chances[right.places] + 0 * self.pricer.regressions.holding.sum()
 
     def _guard(self, values: Array, pointwise: bool) -> Array:
         message = (

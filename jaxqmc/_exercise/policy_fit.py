@@ -16,8 +16,7 @@ import scipy
 from jax import Array, lax
 
 from jaxqmc._core.functions import Function
-from jaxqmc._core.numerics import contract, float_type, safe_divide, safe_sqrt
-from jaxqmc._core.powers import power_of_two_below
+from jaxqmc._core.numerics import contract, float_type, power_of_two_below, safe_divide, safe_sqrt
 from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._exercise.basis import Basis, Scale, directions, state_vector
 from jaxqmc._exercise.policy import Regression, margins_of, own_functions

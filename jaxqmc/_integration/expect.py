@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import known, warn
-from jaxqmc._core.compiling import set_up_jit
-from jaxqmc._core.debugging import compiled, wants_nans_found
+from jaxqmc._core.compiling import compiled, set_up_jit, wants_nans_found
 from jaxqmc._core.derivatives import JUMP, constant
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.progress import Progress

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqmc._core.numerics import contract, normal_cdf, safe_divide
-from jaxqmc._core.powers import power_of_two_below
+from jaxqmc._core.numerics import contract, normal_cdf, power_of_two_below, safe_divide
 from jaxqmc._core.types import AnyArray
 from jaxqmc._integration.integrand import Draws, Integrand, Wrapped, across
 from jaxqmc._points.pilot import Purpose

@@ -12,7 +12,7 @@ from jaxqmc._core.conditions import Condition, with_conditions
 from jaxqmc._core.derivatives import JUMP, KINK, SMOOTH, DerivativeWarning, constant, on_derivative, refuse_derivative
 from jaxqmc._core.functions import Function, refusing_obstacles
 from jaxqmc._core.numerics import float_type, normal_cdf
-from jaxqmc._core.pytree import Node, forwarded, static
+from jaxqmc._core.pytree import Node, derived, forwarded, static
 from jaxqmc._core.types import Real, RealLike
 from jaxqmc._integration.estimate import Terms
 from jaxqmc.transforms import Transform
@@ -34,7 +34,7 @@ class Draws(NamedTuple):
 class Integrand(Node):
     """A function of a standard normal vector that can be evaluated on whole blocks of points."""
 
-    @property
+    @derived
     def dimension(self) -> int:
         """The length of the normal vector."""
         raise NotImplementedError
@@ -54,7 +54,7 @@ class Integrand(Node):
         """The fewest points that keep a CPU busy. A loop over time needs many, since each turn has a fixed cost."""
         return 1
 
-    @property
+    @derived
     def _smoothness(self) -> int:
         """JUMP if the derivative of its mean needs jump terms, for which the next methods serve."""
         return SMOOTH
@@ -154,11 +154,7 @@ class UserIntegrand(Integrand):
     """A user's function of one normal vector."""
 
     function: Function
-    size: int = static()
-
-    @property
-    def dimension(self) -> int:
-        return self.size
+    dimension: int = static()
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -169,7 +165,7 @@ class UserIntegrand(Integrand):
         return self.function.smoothness
 
     def _values(self, draws: Draws) -> Array:
-        return self.function.over_paths(draws.normal(0, self.size))
+        return self.function.over_paths(draws.normal(0, self.dimension))
 
 
 class Wrapped(Integrand):
@@ -205,7 +201,7 @@ class Wrapped(Integrand):
 
 
 class Transformed(Wrapped):
-    """x -> f(U x)."""
+    """x -> f(U x), where U may act on the first coordinates alone."""
 
     transform: Transform
 
@@ -213,7 +209,9 @@ class Transformed(Wrapped):
         """A blurred integrand has one more coordinate than the transform."""
 
     def _draws(self, draws: Draws) -> Draws:
-        return Draws.of(self.transform._apply(draws.normal(0, self.dimension)))
+        size = self.transform.dimension
+        head = self.transform._apply(draws.normal(0, size))
+        return Draws.of(head if size == self.dimension else jnp.concatenate([head, draws.normal(size, self.dimension)]))
 
 
 def as_integrand(name: str, function: object, dimension: int) -> Integrand:

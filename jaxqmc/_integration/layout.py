@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxqmc._core.checks import is_traced, show
-from jaxqmc._core.powers import power_of_two_below
+from jaxqmc._core.numerics import power_of_two_below
 from jaxqmc._core.types import PyTree
 from jaxqmc._integration.blocks import Span
 

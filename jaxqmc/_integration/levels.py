@@ -19,8 +19,7 @@ from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.conditions import Condition
 from jaxqmc._core.derivatives import constant
 from jaxqmc._core.jax_internals import is_staged
-from jaxqmc._core.numerics import safe_divide
-from jaxqmc._core.powers import power_of_two_below
+from jaxqmc._core.numerics import power_of_two_below, safe_divide
 from jaxqmc._core.pytree import forwarded
 from jaxqmc._core.types import Real
 from jaxqmc._integration.estimate import summarise

@@ -11,8 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxqmc._core.checks import as_count, as_flag, as_real, enforce, is_hidden, is_traced, positive, show
-from jaxqmc._core.compiling import set_up_jit
-from jaxqmc._core.debugging import compiled
+from jaxqmc._core.compiling import compiled, set_up_jit
 from jaxqmc._core.derivatives import JUMP, KINK, SMOOTH, constant, moving_tangents
 from jaxqmc._core.overlap import while_compiling
 from jaxqmc._core.pytree import with_leaves

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxqmc._core.checks import as_array, as_real, as_times
 from jaxqmc._core.numerics import contract
-from jaxqmc._core.pytree import static
+from jaxqmc._core.pytree import Node, static
 from jaxqmc._core.types import AnyArray, Real, RealLike, Times
 from jaxqmc._market.dated import Dated
 
@@ -69,8 +69,8 @@ def term_shape(term: Term) -> tuple[int, ...]:
     """``(assets,)`` if the term is given asset by asset, else ``()``."""
     if isinstance(term, float):
         return ()
-    if isinstance(term, Curve):
-        return as_array(term.values).shape[1:]
+    if isinstance(term, Node):  # a curve, or one surface for all assets
+        return as_array(term.values).shape[1:] if isinstance(term, Curve) else ()
     return (len(term),) if isinstance(term, tuple) else np.shape(term_values(term)[0])
 
 

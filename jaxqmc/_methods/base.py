@@ -11,7 +11,7 @@ from jaxqmc._core.derivatives import JUMP
 from jaxqmc._core.pytree import Node, derived
 from jaxqmc._core.running import running_sum
 from jaxqmc._core.types import AnyArray, PyTree
-from jaxqmc._integration.integrand import Draws, Integrand, with_transform
+from jaxqmc._integration.integrand import Draws, Integrand, Transformed
 from jaxqmc._models.gaussian import GaussianSimulation
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.simulation import Simulation
@@ -25,11 +25,10 @@ _STEP_NUMBERS = 768
 
 
 class DiscountedPayoff(Integrand):
-    """The paper's f(U x). Its normals are the Brownian increments, the conditioning normals and those of the bridge."""
+    """The paper's f(x). Its normals are the Brownian increments, the conditioning normals and those of the bridge."""
 
     simulation: Simulation
     pricer: PathPricer
-    transform: Transform | None = None  # of the Brownian increments
     control: Control = Control()
 
     def less(self, control: type[Control], fitted: PyTree = None, slope: Array | None = None) -> Self:
@@ -56,24 +55,12 @@ class DiscountedPayoff(Integrand):
     def _smoothness(self) -> int:
         return min(self.simulation.smoothness, self.pricer.smoothness)
 
-    def _groups(self, draws: Draws) -> tuple[Array, Array, Array]:
-        size, both = self.simulation.size, self.simulation.dimension
-        increments = draws.normal(0, size)
-        increments = increments if self.transform is None else self.transform._apply(increments)
-        return increments, draws.normal(size, both), draws.normal(both, self.dimension)
-
-    def paths(self, draws: Draws) -> Paths:
-        increments, conditioning, bridge = self._groups(draws)
-        return self.simulation.paths(increments, conditioning)._replace(bridge_normals=bridge)
-
     def value(self, paths: Paths, normals: Array | None = None) -> Array:
         return self.control.value(self.simulation, self.pricer, paths, normals)
 
     def _values(self, draws: Draws) -> Array:
-        return self.value(self.paths(draws), self._normals(draws))
-
-    def _normals(self, draws: Draws) -> Array:
-        return jnp.concatenate(self._groups(draws))
+        normals = self._normals(draws)
+        return self.value(self.simulation.simulate(normals), normals)
 
     def _conditions(self, normals: Array) -> tuple[Array, list[Condition]]:
         if self.simulation.smoothness == JUMP:
@@ -94,12 +81,12 @@ class DiscountedPayoff(Integrand):
         return 0 if self._is_linear else self.dimension
 
     def _line(self, base: Array, direction: Array) -> Callable[[Array], tuple[Array, list[Condition]]]:
-        simulation, forward = self.simulation, self._replace(transform=None)
+        simulation, cuts = self.simulation, [self.simulation.size, self.simulation.dimension]
         if simulation.smoothness == JUMP:
             return super()._line(base, direction)
-        increments, conditioning, bridge = forward._groups(Draws.of(base))
+        increments, conditioning, bridge = jnp.split(base, cuts)
         if not (isinstance(simulation, GaussianSimulation) and self._is_linear):
-            slopes = forward._groups(Draws.of(direction))
+            slopes = jnp.split(direction, cuts)
             along = simulation.along(conditioning, slopes[1])
             return lambda x: with_conditions(
                 self.value,
@@ -142,9 +129,9 @@ class Transformation(Fit):
     transform: Transform | None
 
     def integrand(self, payoff: DiscountedPayoff) -> Integrand:
-        if self.transform is None or self.transform.dimension == payoff.simulation.size:
-            return payoff._replace(transform=self.transform)
-        if self.transform.dimension != payoff.dimension:
-            sizes = " or ".join(map(str, sorted({payoff.simulation.size, payoff.dimension})))
-            raise ValueError(f"method must be a transform of dimension {sizes}, got {self.transform.dimension}")
-        return with_transform(payoff, self.transform)
+        if self.transform is None:
+            return payoff
+        if self.transform.dimension not in (sizes := sorted({payoff.simulation.size, payoff.dimension})):
+            listed = " or ".join(map(str, sizes))
+            raise ValueError(f"method must be a transform of dimension {listed}, got {self.transform.dimension}")
+        return Transformed(payoff, self.transform)

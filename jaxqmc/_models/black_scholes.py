@@ -5,12 +5,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._core.checks import Rule, as_optional, as_real, not_negative
+from jaxqmc._core.checks import Rule, not_negative
 from jaxqmc._core.numerics import as_complex, safe_divide, safe_sqrt
 from jaxqmc._core.types import RealLike
-from jaxqmc._market.correlation import asset_shape, correlation_factor, correlation_rules
-from jaxqmc._market.curve import Term, as_term, integrate_term, term_knots, term_shape, term_values
-from jaxqmc._market.dividends import CashDividends, as_dividends, dividend_shape
+from jaxqmc._market.curve import Term, as_term, integrate_term, term_knots, term_values
+from jaxqmc._market.dividends import CashDividends
 from jaxqmc._market.plausibility import warn_if_percentage
 from jaxqmc._models.gaussian import GaussianModel, Increments, Moments
 
@@ -40,41 +39,23 @@ class BlackScholes(GaussianModel, built_in=True):
 
     _deterministic_rates: ClassVar[bool] = True
     _lognormal: ClassVar[bool] = True
+    _by_asset: ClassVar[tuple[str, ...]] = ("spot", "volatility", "dividend")
 
     def __post_init__(self) -> None:
-        self._set(
-            spot=as_real("spot", self.spot, (0, 1)),
-            rate=as_term("rate", self.rate),
-            volatility=as_term("volatility", self.volatility, per_asset=True),
-            dividend=as_term("dividend", self.dividend, per_asset=True),
-            correlation=as_optional("correlation", self.correlation, (0, 2)),
-            cash_dividends=as_dividends(self.cash_dividends),
-        )
-        self._check()
+        self._set(volatility=as_term("volatility", self.volatility, per_asset=True))
+        self._accept()
         for values in term_values(self.volatility):
             warn_if_percentage("volatility", values)
 
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        shapes = {name: term_shape(getattr(self, name)) for name in ("spot", "volatility", "dividend")}
-        return asset_shape(shapes | {"cash_dividends": dividend_shape(self.cash_dividends)}, self.correlation)
-
     def _rules(self) -> list[Rule]:
-        assets = self._assets  # which checks the shapes
-        return [
-            *super()._rules(),
-            *(not_negative("volatility", values) for values in term_values(self.volatility)),
-            *(() if self.correlation is None else correlation_rules(self.correlation, assets)),
-        ]
+        return [*super()._rules(), *(not_negative("volatility", values) for values in term_values(self.volatility))]
 
     def _knots(self, horizon: float, continuous: bool) -> list[float]:
         # The correlation of two assets' moves over a step is the given one only if their volatilities hold still.
         return super()._knots(horizon, continuous) + (term_knots(self.volatility) if self._assets > 1 else [])
 
     def _increments(self, times: Array, layout: None) -> Increments:
-        assets = self._assets
-        factor = None if assets == 1 or self.correlation is None else correlation_factor(self.correlation, assets)
-        return NormalIncrements(deviations(self.volatility, times, assets), factor)
+        return NormalIncrements(deviations(self.volatility, times, self._assets), self._correlation_factor())
 
 
 def deviations(volatility: Term, times: Array, assets: int) -> Array:
@@ -90,11 +71,7 @@ class NormalIncrements(Increments):
     """Steps of known standard deviation ``(steps, assets)``."""
 
     deviation: Array
-    factor: Array | None
-
-    @property
-    def correlation_factor(self) -> Array | None:
-        return self.factor
+    correlation_factor: Array | None
 
     def moments(self, normals: Array) -> Moments:
         deviation = self.deviation[:, :, None]

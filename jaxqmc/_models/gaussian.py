@@ -14,16 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import as_real
 from jaxqmc._core.derivatives import KINK, SMOOTH
 from jaxqmc._core.numerics import contract
 from jaxqmc._core.pytree import Node, derived, forwarded
 from jaxqmc._core.running import running_sum
 from jaxqmc._core.subclassing import convert_fields, declared
 from jaxqmc._core.types import PyTree
-from jaxqmc._market.curve import as_term
 from jaxqmc._models.base import DYNAMICS, rates
-from jaxqmc._models.dividend_model import DividendModel
+from jaxqmc._models.market_model import MarketModel
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.path import State, Step
 from jaxqmc._paths.simulation import Simulation
@@ -50,7 +48,7 @@ class Increments(Node):
         """How many conditioning normals a path takes."""
         return 0
 
-    @property
+    @derived
     def correlation_factor(self) -> Array | None:
         """A factor ``(assets, assets)`` of the correlation matrix; None for independent assets."""
         return None
@@ -76,7 +74,7 @@ class Increments(Node):
         raise NotImplementedError
 
 
-class GaussianModel(DividendModel, built_in=True):
+class GaussianModel(MarketModel, built_in=True):
     """A model with this capability, unless it pays cash dividends. Independent increments define its `step` too."""
 
     # The schemes have order 2, but about this far from the Feller condition.
@@ -102,12 +100,6 @@ class GaussianModel(DividendModel, built_in=True):
     def _step_smoothness(self) -> int | None:
         return KINK if self._has_dates else SMOOTH
 
-    def _accept(self, *parameters: str) -> None:
-        """Convert and check a one-asset model whose own `parameters` are plain numbers."""
-        self._set(rate=as_term("rate", self.rate), dividend=as_term("dividend", self.dividend))
-        self._set(**{name: as_real(name, getattr(self, name)) for name in ("spot", *parameters)})
-        self._check()
-
     def _check(self) -> None:
         if not self._built_in:
             convert_fields(self)
@@ -124,9 +116,6 @@ class GaussianModel(DividendModel, built_in=True):
         as padding, and must then have zero drift and deviation and finite derivatives.
         """
         raise NotImplementedError
-
-    def start(self) -> State:
-        return State(jnp.broadcast_to(jnp.asarray(self.spot), self._shape))
 
     def step(self, state: State, step: Step) -> State:
         one_step = GaussianSimulation.of(self, jnp.stack([step.time, step.time + step.length]), None)
@@ -162,15 +151,8 @@ class GaussianSimulation(Simulation):
 
     def paths_given(self, moments: Moments, normals: Array) -> Paths:
         returns = running_sum((self.carry[:, :, None] + moments.drift) + self.shocks(moments, normals))
-        paths = Paths(self.spot, returns, self.discounts[:, None], moments.variance, correlation=self._correlation())
+        paths = Paths(self.spot, returns, self.discounts[:, None], moments.variance, correlation=self.correlation())
         return paths._replace(factors=moments.factors, log_weights=moments.log_weights)
-
-    def _correlation(self) -> Array | None:
-        """That of several log-spots. Only lognormal ones are Gaussian together, so nothing else adds to it."""
-        factor, assets = self.correlation_factor, len(self.spot)
-        if assets == 1:
-            return None
-        return jnp.eye(assets) if factor is None else contract("ab,cb->ac", factor, factor)
 
     def deviations(self) -> Array:
         return self.increments.typical_deviation()

@@ -48,9 +48,14 @@ class Paths(NamedTuple):
         """The spots after these steps, over today's: ``(rows, assets, paths)``."""
         return exp(self.returns[rows]) if self.ratios is None else self.ratios[rows]
 
+    @property
+    def deflators(self) -> Array:
+        """What 1 that is paid at each node counts for today: ``(steps + 1, paths)``."""
+        return self.discounts if self.log_weights is None else self.discounts * jnp.exp(self.log_weights)
+
     def present_value(self, flows: list[CashFlows]) -> Array:
         """The discounted sum of the cash flows: ``(paths,)``."""
-        factors = self.discounts if self.log_weights is None else self.discounts * jnp.exp(self.log_weights)
+        factors = self.deflators
         values = [jnp.sum(amounts * factors[slice(-1, None) if at is None else at], axis=0) for amounts, at, _ in flows]
         return jnp.broadcast_to(sum(values[1:], values[0]), self.returns.shape[-1:])
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._core.derivatives import SMOOTH
-from jaxqmc._core.pytree import Node
+from jaxqmc._core.numerics import contract
+from jaxqmc._core.pytree import Node, derived
 from jaxqmc._paths.block import Paths
 
 
@@ -45,10 +46,17 @@ class Simulation(Node):
         """How smooth a path is in the normals and the parameters."""
         return SMOOTH
 
-    @property
+    @derived
     def correlation_factor(self) -> Array | None:
-        """A factor ``(assets, assets)`` of the correlation of several spots' Brownian motions, if it is known."""
+        """A factor ``(assets, assets)`` of the correlation of the spots' Brownian motions, or None."""
         return None
+
+    def correlation(self) -> Array | None:
+        """That correlation, if there are several spots and it is known."""
+        factor, assets = self.correlation_factor, len(self.spot)
+        if assets == 1:
+            return None
+        return jnp.eye(assets) if factor is None else contract("ab,cb->ac", factor, factor)
 
     def paths(self, normals: Array, conditioning: Array) -> Paths:
         """The paths for normals of shapes ``(size, paths)`` and ``(conditioning, paths)``."""

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from jaxqmc._core.debugging import compiled
+from jaxqmc._core.compiling import compiled
 from jaxqmc._core.types import Key
 from jaxqmc._exercise.events import sample_decisions
 from jaxqmc._models.base import Model

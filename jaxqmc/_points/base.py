@@ -7,8 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import as_count
-from jaxqmc._core.powers import as_power_of_two
+from jaxqmc._core.checks import as_count, as_power_of_two
 from jaxqmc._core.pytree import Node
 from jaxqmc._core.types import AnyArray, Key
 from jaxqmc._points.inverse_normal import to_corner, to_normal, to_uniform

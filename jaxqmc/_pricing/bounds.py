@@ -8,10 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import show
-from jaxqmc._core.compiling import set_up_jit
-from jaxqmc._core.debugging import compiled
+from jaxqmc._core.compiling import compiled, set_up_jit
 from jaxqmc._core.derivatives import constant
-from jaxqmc._core.powers import power_of_two_below
+from jaxqmc._core.numerics import power_of_two_below
 from jaxqmc._core.progress import Progress
 from jaxqmc._core.pytree import Node
 from jaxqmc._core.types import AnyArray, Real

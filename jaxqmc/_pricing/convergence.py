@@ -2,7 +2,7 @@
 
 from typing import Unpack
 
-from jaxqmc._core.debugging import compiled
+from jaxqmc._core.compiling import compiled
 from jaxqmc._core.progress import Progress
 from jaxqmc._integration.estimate import Estimate
 from jaxqmc._integration.sampling import Sampling, SamplingKeywords

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import known, warn
-from jaxqmc._core.debugging import compiled, wants_nans_found, wants_no_jit
+from jaxqmc._core.compiling import compiled, wants_nans_found, wants_no_jit
 from jaxqmc._core.derivatives import constant
 from jaxqmc._core.functions import functions_in
 from jaxqmc._core.types import AnyArray, Key

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxqmc._core.checks import show
-from jaxqmc._core.compiling import set_up_jit
-from jaxqmc._core.debugging import compiled
+from jaxqmc._core.compiling import compiled, set_up_jit
 from jaxqmc._core.progress import Progress
 from jaxqmc._core.pytree import Node, static
 from jaxqmc._core.types import AnyArray, Key
@@ -107,12 +106,11 @@ def exercise_probabilities(product: Right, model: Model, **keywords: Unpack[Samp
         sampling = Sampling.of(**keywords)
         with Progress("jaxqmc policy", 1, sampling.progress):
             problem, pricer, policy = fitted_right(product, model, sampling.key)
-        integrand = Exercises(_payoff(problem.fit, problem.scheme, pricer), problem.valid)
+        integrand = _exercises(problem.fit, problem.scheme, pricer, problem.valid)
         return ExerciseProbabilities(policy.times, integrate(integrand, sampling, "bridge + exercise policy"))
 
 
 @set_up_jit
-def _payoff(fit: Fit, scheme: Scheme, pricer: PolicyPricer) -> DiscountedPayoff:
-    payoff = fit.integrand(DiscountedPayoff(scheme.simulation(), pricer))
-    assert isinstance(payoff, DiscountedPayoff)
-    return payoff
+def _exercises(fit: Fit, scheme: Scheme, pricer: PolicyPricer, valid: jax.Array | None) -> Exercises:
+    simulation = scheme.simulation()
+    return Exercises(fit.integrand(DiscountedPayoff(simulation, pricer)), simulation, pricer, valid)

@@ -3,7 +3,7 @@
 import jax
 
 from jaxqmc._core.checks import as_flag
-from jaxqmc._core.debugging import compiled
+from jaxqmc._core.compiling import compiled
 from jaxqmc._core.types import Key
 from jaxqmc._integration.estimate import Estimate
 from jaxqmc._integration.expect import noting_no_payment

@@ -32,14 +32,13 @@ from jaxqmc._paths.grid import Grid, merged
 from jaxqmc._pricing.checked import CheckedPayoff, assemble
 from jaxqmc._pricing.pilot import context_of
 from jaxqmc._pricing.rare_payments import with_rare_payments
-from jaxqmc._pricing.steps import time_steps
+from jaxqmc._pricing.steps import StepLevels, time_steps
 from jaxqmc._products.base import Product
 from jaxqmc._products.custom import pricer_of
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc._simulation.coarsening import CoarseLevel
 from jaxqmc._simulation.filling import FilledLevel
 from jaxqmc._simulation.scheme import Scheme, is_lognormal
-from jaxqmc._simulation.step_levels import StepLevels
 from jaxqmc._simulation.time_steps import TimeSteps
 from jaxqmc.transforms import Transform
 

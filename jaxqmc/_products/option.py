@@ -87,8 +87,7 @@ class OptionPricer(LinePricer):
 
     def exercised(self, line: Line, interval: Interval) -> Array:
         value = self.sign * self.sums(line).mean(interval) if self.cash is None else self.cash * interval.mass()
-        weights = line.base.log_weights
-        return line.base.discounts[-1] * (value if weights is None else value * jnp.exp(weights[-1]))
+        return line.base.deflators[-1] * value
 
     def line_mean(self, line: Line, interval: Interval = WHOLE_LINE, weight: Weight = None) -> Array:
         if weight is None:

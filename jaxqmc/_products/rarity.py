@@ -24,9 +24,8 @@ _FAR_FOR_BASKET = 7.0
 
 def _covariance(simulation: Simulation) -> Array:
     """That of the log-spots at maturity."""
-    deviations, factor = simulation.deviations(), simulation.correlation_factor
-    correlation = jnp.eye(deviations.shape[1]) if factor is None else contract("ac,bc->ab", factor, factor)
-    return contract("ka,kb->ab", deviations, deviations) * correlation
+    deviations, correlation = simulation.deviations(), simulation.correlation()
+    return contract("ka,kb->ab", deviations, deviations) * (1 if correlation is None else correlation)
 
 
 def needs_far_level(simulation: Simulation, pricer: PathPricer) -> Array | None:

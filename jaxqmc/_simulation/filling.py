@@ -81,6 +81,7 @@ class FilledSimulation(Simulation):
     single_precision: ClassVar[bool] = True  # since only a payoff that jumps has its dates filled in
 
     size = forwarded("steps")
+    correlation_factor = forwarded("steps")
     smoothness = forwarded("steps")
 
     @classmethod
@@ -105,10 +106,6 @@ class FilledSimulation(Simulation):
     def conditioning(self) -> int:
         return self.size * self.bridges.shape[-1]
 
-    @property
-    def correlation_factor(self) -> Array | None:
-        return self.steps.factor
-
     def deviations(self) -> Array:
         shares = jnp.diff(self.passed, prepend=0.0) * self.groups.share[:, 0]
         by_node = safe_sqrt(shares)[:, :, None] * self.steps.deviations()[self.groups.last][:, None]
@@ -128,7 +125,7 @@ class FilledSimulation(Simulation):
     def _noise(self, normals: Array) -> Array:
         """The correlated bridges: ``(steps, nodes of one, assets, paths)``. The normals may be in single precision."""
         (count, nodes, _), assets, paths = self.bridges.shape, len(self.spot), normals.shape[-1]
-        factor = jnp.ones((1, 1)) if self.steps.factor is None else self.steps.factor
+        factor = jnp.eye(assets) if self.correlation_factor is None else self.correlation_factor
         bridges, factor = self.bridges.astype(normals.dtype), factor.astype(normals.dtype)
         if assets <= _FEW_ASSETS:
             bridges = (bridges[:, :, None, :, None] * factor[None, None, :, None]).reshape(count, nodes * assets, -1)
@@ -162,7 +159,7 @@ class FilledSimulation(Simulation):
         inside = start + elapsed * steps.carry[:, None, :, None, None] + random.astype(start.dtype)
         returns = jnp.where(~groups.follows[0][:, None, None] & (passed == 1), after, inside)
         discounts = spoiled(self.discounts[:, None], spots[-1])
-        return Paths(self.spot, returns.reshape(*self.carry.shape, -1), discounts, correlation=steps.correlation)
+        return Paths(self.spot, returns.reshape(*self.carry.shape, -1), discounts, correlation=steps.correlation())
 
 
 def _bridges(passed: Array) -> Array:

@@ -11,10 +11,10 @@ from jaxqmc._core.derivatives import JUMP
 from jaxqmc._core.exp_log import log_of_ratio
 from jaxqmc._core.numerics import contract, float_type, safe_divide, safe_sqrt
 from jaxqmc._core.types import AnyArray, PyTree
-from jaxqmc._market.correlation import correlation_factor
 from jaxqmc._models.base import Model, rates
 from jaxqmc._models.local.scheme import Move
 from jaxqmc._models.local.tabulated import TabulatedModel
+from jaxqmc._models.market_model import MarketModel
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.grid import Grid
 from jaxqmc._paths.path import State, Step
@@ -70,7 +70,7 @@ class SteppingSimulation(Simulation):
     starts: Array  # (sub-steps,), as is the next
     lengths: Array
     tables: PyTree  # those of a `TabulatedModel`
-    factor: Array | None  # (assets, assets): that of the correlation of several spots, if it is known
+    correlation_factor: Array | None
 
     @classmethod
     def of(cls, model: Model, grid: Array, layout: SteppingLayout, tables: PyTree = None) -> Self:
@@ -93,8 +93,8 @@ class SteppingSimulation(Simulation):
         spot, factor = jnp.broadcast_to(jnp.asarray(model.spot, carry.dtype), (model._assets,)), None
         if tables is None and (tabulated := as_tabulated(model)):
             tables = tabulated._tables(starts, lengths, starts[0])
-        if model._assets > 1 and layout.dynamics.is_declared and hasattr(model, "correlation"):
-            factor = correlation_factor(0.0 if model.correlation is None else model.correlation, model._assets)
+        if isinstance(model, MarketModel) and layout.dynamics.is_declared:
+            factor = model._correlation_factor()
         return cls(spot, carry, discounts, model, layout, starts, lengths, tables, factor)
 
     @property
@@ -106,13 +106,8 @@ class SteppingSimulation(Simulation):
         orders = [function.smoothness for function in self.layout.dynamics[1:] if function is not None]
         return min(orders + ([tabulated._table_smoothness] if (tabulated := as_tabulated(self.model)) else []))
 
-    @property
-    def correlation_factor(self) -> Array | None:
-        return self.factor
-
-    @property
     def correlation(self) -> Array | None:
-        return None if self.factor is None else contract("ak,bk->ab", self.factor, self.factor)
+        return super().correlation() if self.layout.dynamics.is_declared else None
 
     def paths(self, normals: Array, conditioning: Array) -> Paths:
         states, variances, _ = self.walk(self.shocks(normals))
@@ -128,7 +123,7 @@ class SteppingSimulation(Simulation):
         if variances is not None:
             variances = self._by_step(variances.reshape(len(variances), assets, -1))
         paths = Paths(today, log_of_ratio(ratios), discounts, variances, ratios, states.factors, states.log_weight)
-        return paths._replace(correlation=self.correlation)
+        return paths._replace(correlation=self.correlation())
 
     def _by_step(self, values: Array) -> Array:
         sub_steps = self.layout.sub_steps
@@ -137,9 +132,9 @@ class SteppingSimulation(Simulation):
     def shocks(self, normals: Array) -> Array:
         """The normals as the steps take them, ``(sub-steps, motions, paths)``: correlated, if they have tables."""
         normals = normals.reshape(len(self.carry), self.model.normals_per_step, -1)
-        if self.tables is None or self.factor is None:
+        if self.tables is None or (factor := self.correlation_factor) is None:
             return normals
-        return contract("kab,kbp->kap", jnp.tile(self.factor.astype(normals.dtype), (len(normals), 1, 1)), normals)
+        return contract("kab,kbp->kap", jnp.tile(factor.astype(normals.dtype), (len(normals), 1, 1)), normals)
 
     def _steps(self, shocks: Array) -> Step:
         """All sub-steps, along the first axis."""

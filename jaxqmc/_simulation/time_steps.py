@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxqmc._core.checks import as_times
-from jaxqmc._core.powers import power_of_two_below
+from jaxqmc._core.numerics import power_of_two_below
 from jaxqmc._core.types import Times
 from jaxqmc._models.base import Model
 from jaxqmc._paths.grid import Grid, latest, merged

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import as_count, as_times, known
-from jaxqmc._core.powers import power_of_two_below
+from jaxqmc._core.numerics import power_of_two_below
 from jaxqmc._core.types import AnyArray, Times
 from jaxqmc.transforms._base import Transform, read_only
 

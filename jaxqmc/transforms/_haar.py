@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._core.powers import as_power_of_two
+from jaxqmc._core.checks import as_power_of_two
 from jaxqmc.transforms._base import Sized
 
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from jax import Array
 
+from jaxqmc._core.checks import as_power_of_two
 from jaxqmc._core.numerics import contract
-from jaxqmc._core.powers import as_power_of_two
 from jaxqmc.transforms._base import Sized
 
 # One product with a 16 x 16 Hadamard matrix does four levels of the fast transform. That makes fewer passes over

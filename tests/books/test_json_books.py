@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jaxqmc as jq
-from jaxqmc import _models, _products
 from jaxqmc._books import limits
+from jaxqmc._books.catalogue import MODELS, PRODUCTS
 from jaxqmc._models.base import Model
 from jaxqmc._products.base import Product
 
@@ -146,11 +146,11 @@ def test_a_bad_trade_says_why_and_leaves_the_others(load, trade, message):
     assert re.match(f"trade 2[,:] .*{message}", bad.error), bad.error
 
 
-@pytest.mark.parametrize(("base", "built_in"), [(Model, _models.BUILT_IN), (Product, _products.BUILT_IN)])
+@pytest.mark.parametrize(("base", "built_in"), [(Model, MODELS), (Product, PRODUCTS)])
 def test_a_file_may_name_every_exported_constructor_but_payoff(base, built_in):
     exports = [getattr(jq, name) for name in jq.__all__]
     classes = {item for item in exports if isinstance(item, type) and issubclass(item, base)}
-    assert set(built_in) == classes - {base, jq.Payoff}
+    assert set(built_in.classes.values()) == classes - {base, jq.Payoff}
 
 
 def test_a_file_cannot_name_a_users_subclass(load):

@@ -46,7 +46,9 @@ def test_every_construction_has_the_brownian_covariance(times):
     """The log-spots are linear in the normals, so unit vectors give their factor."""
     for method in ("forward", "bridge", "pca", "lt", "regression") if len(times) in (4, 250) else ("bridge", "pca"):
         forward = jq.integrand(jq.Asian(100, times), MODEL, method).inner
-        returns = jax.jit(lambda f, x: f.paths(Draws.of(x)).returns[:, 0])(forward, np.eye(len(times)))
+        returns = jax.jit(lambda f, x: f._plain.simulation.simulate(f._normals(Draws.of(x))).returns[:, 0])(
+            forward, np.eye(len(times))
+        )
         factor = (np.asarray(returns) - 0.02 * times[:, None]) / 0.2
         np.testing.assert_allclose(factor @ factor.T, np.minimum.outer(times, times), atol=1e-11)
 

@@ -59,7 +59,7 @@ def test_without_a_skew_every_level_is_the_same_brownian_motion(assets):
         returns = simulation.paths(*jnp.split(units, [simulation.size])).returns[problem.grid.nodes(dates) - 1]
         return returns[..., 0], (returns[..., 1:] - returns[..., :1]).reshape(len(dates) * assets, -1)
 
-    (drift, fine), *coarser = (loadings(problem.on(level).scheme) for level in problem.stepping.levels)
+    (drift, fine), *coarser = (loadings(problem.on(level).scheme) for level in problem.levels.levels)
     by_asset = np.outer(volatilities, volatilities) * (0.4 + 0.6 * np.eye(assets))
     np.testing.assert_allclose(fine @ fine.T, np.kron(np.minimum.outer(dates, dates), by_asset), atol=1e-11)
     np.testing.assert_allclose(drift, np.outer(dates, 0.03 - volatilities**2 / 2), atol=1e-11)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jaxqmc._books import trade_warnings
 from jaxqmc._books.price.rows import Priced, PriceKeywords, priced
 from jaxqmc._books.trade import Trade
-from jaxqmc._core.debugging import compiled
+from jaxqmc._core.compiling import compiled
 from jaxqmc._integration.estimate import Estimate
 from jaxqmc._integration.sampling import Sampling
 from jaxqmc._pricing.group import GROUP_SIZE, may_group, price_group, shape_of

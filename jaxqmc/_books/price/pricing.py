@@ -84,7 +84,7 @@ def price_book(
     >>> row["id"], round(row["price"], 3)
     ('call', 8.021)
     """
-    keywords = _keywords(method, paths, replicates, key, points, tolerance, max_paths, progress)
+    keywords = _keywords(method, Sampling.of(paths, replicates, key, points, tolerance, max_paths, progress=progress))
     return [priced.row for priced in _price(_as_trades(book), _Request(as_flag("greeks", greeks)), keywords)]
 
 
@@ -121,7 +121,7 @@ def book_risk(
     >>> round(totals["value"], 2), totals["left_out"]
     (80.21, [])
     """
-    keywords = _keywords(method, paths, replicates, key, points, tolerance, max_paths, progress)
+    keywords = _keywords(method, Sampling.of(paths, replicates, key, points, tolerance, max_paths, progress=progress))
     request, trades = _Request(as_flag("greeks", greeks), True, _as_scenarios(scenarios)), _as_trades(book)
     return report(trades, _price(trades, request, keywords), request.scenarios)
 
@@ -149,28 +149,18 @@ def _as_scenarios(given: object) -> list[Scenario]:
     return scenarios
 
 
-def _keywords(
-    method: str | LT | Transform,
-    paths: int | None,
-    replicates: int,
-    key: Key,
-    points: Points,
-    tolerance: float | None,
-    max_paths: int,
-    progress: bool | None,
-) -> PriceKeywords:
-    # The keywords are checked once, so that a mistake in them raises and does not fail every trade.
-    sampling = Sampling.of(paths, replicates, key, points, tolerance, max_paths, progress=progress)
+def _keywords(method: str | LT | Transform, sampling: Sampling) -> PriceKeywords:
+    """They are checked once, so that a mistake in them raises and does not fail every trade."""
     limits.check_sampling(max(sampling.paths, sampling.max_paths), sampling.replicates)
     return PriceKeywords(
         method=method,
         paths=None if sampling.starts_small else sampling.paths,
         replicates=sampling.replicates,
         key=sampling.key,
-        points=points,
+        points=sampling.points,
         tolerance=sampling.tolerance,
         max_paths=sampling.max_paths,
-        progress=progress,
+        progress=sampling.progress,
         pad=name_of(method) == "auto",
     )
 

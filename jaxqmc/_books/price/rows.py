@@ -134,23 +134,12 @@ def _row(trade: Trade, estimate: Estimate, risk: Greeks | None) -> Row:
     value, stderr = float(estimate.value), float(estimate.stderr)
     if not math.isfinite(value):
         raise ValueError("the price is not a finite number. Are the rates, the volatility and the times to scale?")
-    row: Row = {"id": trade.id, "price": value, "stderr": stderr if math.isfinite(stderr) else None}
-    if risk is not None:
-        row["delta"], row["delta_stderr"] = _value_and_stderr(risk.delta)
-        row["gamma"], row["gamma_stderr"] = _value_and_stderr(risk.gamma)
-        row["vega"], row["vega_stderr"] = _value_and_stderr(risk.vega)
-        row["rho"], row["rho_stderr"] = _value_and_stderr(risk.rho)
-        row["theta"], row["theta_stderr"] = _value_and_stderr(risk.theta)
-    row["paths"], row["replicates"], row["method"] = estimate.paths, estimate.replicates, estimate.method
-    row["converged"] = estimate.converged and (risk is None or all(getattr(risk, name).converged for name in GREEKS))
+    row: dict[str, object] = {"id": trade.id, "price": value, "stderr": stderr if math.isfinite(stderr) else None}
+    risks: dict[str, Estimate] = {name: getattr(risk, name) for name in GREEKS if risk is not None}
+    for name, item in risks.items():
+        row |= {name: plain(item.value), f"{name}_stderr": plain(item.stderr)}
+    row |= {"paths": estimate.paths, "replicates": estimate.replicates, "method": estimate.method}
+    row["converged"] = all(item.converged for item in (estimate, *risks.values()))
     row["bias"] = float(estimate.bias) if math.isfinite(estimate.bias) else None
-    if risk is not None:
-        biases = (
-            plain(np.broadcast_to(greek.bias, greek.value.shape)) for greek in (getattr(risk, name) for name in GREEKS)
-        )
-        row["delta_bias"], row["gamma_bias"], row["vega_bias"], row["rho_bias"], row["theta_bias"] = biases
-    return row
-
-
-def _value_and_stderr(estimate: Estimate) -> list[Numbers]:
-    return [plain(estimate.value), plain(estimate.stderr)]
+    row |= {f"{name}_bias": plain(np.broadcast_to(item.bias, item.value.shape)) for name, item in risks.items()}
+    return cast(Row, row)

@@ -20,8 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqmc._core.derivatives import constant
-from jaxqmc._core.numerics import normal_cdf, normal_pdf, safe_divide, safe_sqrt
-from jaxqmc._core.powers import power_of_two_below
+from jaxqmc._core.numerics import normal_cdf, normal_pdf, power_of_two_below, safe_divide, safe_sqrt
 from jaxqmc._core.pytree import Node, static
 from jaxqmc._core.types import AnyArray
 from jaxqmc._integration.integrand import Draws, Integrand

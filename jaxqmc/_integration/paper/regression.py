@@ -11,8 +11,7 @@ from jax import Array, lax
 from jaxqmc._core.checks import as_count, as_flag, known, show, warn
 from jaxqmc._core.derivatives import DerivativeError, constant
 from jaxqmc._core.functions import Function
-from jaxqmc._core.numerics import contract
-from jaxqmc._core.powers import power_of_two_below
+from jaxqmc._core.numerics import contract, power_of_two_below
 from jaxqmc._core.types import AnyArray, Key, PyTree, RealLike
 from jaxqmc._integration.shrinkage import shrink
 from jaxqmc._points.base import as_paths

@@ -13,15 +13,13 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.compiling import loop_jit, set_up_jit
-from jaxqmc._core.numerics import contract, float_type, unit_vector
-from jaxqmc._core.powers import power_of_two_below
+from jaxqmc._core.numerics import contract, float_type, power_of_two_below, unit_vector
 from jaxqmc._integration.importance import Mixture, Shifted, as_normals
 from jaxqmc._integration.integrand import Draws, Integrand, Wrapped
 from jaxqmc._integration.jumps.rare_conditions import Designs, condition_margins, find_designs, uncrossed
 from jaxqmc._methods.auto.fit import AutoFit
 from jaxqmc._methods.auto.rotated import Rotated
 from jaxqmc._methods.base import DiscountedPayoff, Fit
-from jaxqmc._methods.components import led_by
 from jaxqmc._paths.block import Paths
 from jaxqmc._points.pilot import PILOT_KEY, Purpose
 from jaxqmc._products.pricer import PathPricer
@@ -83,7 +81,7 @@ def designs(scheme: Scheme, pricer: PathPricer, rows: Array, direction: Array) -
 @set_up_jit
 def shifts_of(fit: AutoFit, mixture: Mixture, scheme: Scheme, pricer: PathPricer) -> Mixture:
     """A mixture of the fit's first coordinates, as one of the payoff's normals."""
-    rotated = fit.rotated(DiscountedPayoff(scheme.simulation(), pricer))
+    rotated = Rotated.along(DiscountedPayoff(scheme.simulation(), pricer), fit.components, fit.direction)
     return mixture._replace(shifts=as_normals(rotated, mixture.shifts))
 
 
@@ -116,8 +114,7 @@ class AimedFit(Fit):
         return f"{name}: regression + PCA + importance sampling at rare conditions"
 
     def integrand(self, payoff: DiscountedPayoff) -> Integrand:
-        rotation = Rotated(payoff, led_by(self.direction, self.components), self.direction)
-        return _Driven(Shifted(payoff, self.mixture), rotation)
+        return _Driven(Shifted(payoff, self.mixture), Rotated.along(payoff, self.components, self.direction))
 
 
 class _Driven(Wrapped):

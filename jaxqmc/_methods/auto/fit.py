@@ -19,7 +19,7 @@ from jaxqmc._methods.auto.direction import monotone_direction, pilot_direction
 from jaxqmc._methods.auto.rotated import Preintegrated, Rotated, describe_line
 from jaxqmc._methods.auto.stratified import Strata, Stratified, fit_strata
 from jaxqmc._methods.base import DiscountedPayoff, Fit
-from jaxqmc._methods.components import asset_components, by_importance, led_by, time_components
+from jaxqmc._methods.components import asset_components, by_importance, time_components
 from jaxqmc._models.gaussian import GaussianSimulation
 from jaxqmc._paths.line import Line
 from jaxqmc._paths.simulation import Simulation
@@ -64,9 +64,10 @@ class Auto(Node):
         components, variances = self._components(simulation, influence)
         if gaussian is None or influence is None:
             direction, if_rare = pilot_direction(payoff, components[:, 0], PILOT_KEY)
-            fit = AutoFit(components, direction, control, control.fit(simulation, pricer, direction, key))
-            strata = fit_strata(fit.rotated(payoff), PILOT_KEY, self.aims)
-            return fit._replace(direction=jnp.where(strata.rare, if_rare, direction), strata=strata, rare=strata.rare)
+            fitted = control.fit(simulation, pricer, direction, key)
+            payoff = payoff.less(control, fitted, _slope(simulation, direction))
+            strata = fit_strata(Rotated.along(payoff, components, direction), PILOT_KEY, self.aims)
+            return AutoFit(components, jnp.where(strata.rare, if_rare, direction), control, fitted, strata.rare, strata)
         if (capable := on_line(pricer)) is None:
             return AutoFit(components, unit_vector(gaussian.gradient(influence)), rare=pricer.seldom_pays(gaussian))
         variances = variances.at[0].set(0)
@@ -97,6 +98,13 @@ class Auto(Node):
         return columns, (spectrum[time] * deviations[motion]) ** 2
 
 
+def _slope(simulation: Simulation, direction: Array) -> Array | None:
+    """That of the log-spots along the line, if it is the same on all paths."""
+    if isinstance(simulation, GaussianSimulation) and simulation.lognormal:
+        return simulation.slopes(direction[:, None])
+    return None
+
+
 class AutoFit(Fit):
     """A unit `direction`. If it `preintegrates`, that is 0 unless there is one on which the line's mean is valid."""
 
@@ -119,24 +127,18 @@ class AutoFit(Fit):
         parts += [describe_line(pricer, found)] if self.preintegrates else []
         return f"{name}: {' + '.join(parts + ([self.control.name] if self.control.name and not rare else []))}"
 
-    def _slope(self, simulation: Simulation) -> Array | None:
-        """That of the log-spots along the line, if it is the same on all paths."""
-        if isinstance(simulation, GaussianSimulation) and simulation.lognormal:
-            return simulation.slopes(self.direction[:, None])
-        return None
-
-    def rotated(self, payoff: DiscountedPayoff) -> Rotated:
-        """The payoff with its control, sampled along the line."""
-        payoff = payoff.less(self.control, self.fitted, self._slope(payoff.simulation))
-        return Rotated(payoff, led_by(self.direction, self.components), self.direction)
-
     def integrand(self, payoff: DiscountedPayoff) -> Integrand:
-        rotated, simulation, capable = self.rotated(payoff), payoff.simulation, on_line(payoff.pricer)
+        simulation, capable, slope = (
+            payoff.simulation,
+            on_line(payoff.pricer),
+            _slope(payoff.simulation, self.direction),
+        )
+        rotated = Rotated.along(payoff.less(self.control, self.fitted, slope), self.components, self.direction)
         if self.strata is not None:
             return Stratified.of(rotated, self.strata)
         if not (self.preintegrates and capable):
             return rotated
-        control, slope, compression = rotated.payoff.control, self._slope(simulation), None
+        control, compression = rotated.payoff.control, None
         if (rare := self.rare) is not None:  # Importance sampling needs the payoff as it is.
             control = jax.tree.map(lambda x: jnp.where(rare, jnp.zeros_like(x), x), control)
         if slope is not None and simulation.size >= FEWEST_TERMS and capable.exact:

@@ -22,7 +22,7 @@ from jaxqmc._methods.auto.blur import WIDTH, Blur
 from jaxqmc._methods.auto.direction import monotone_direction
 from jaxqmc._methods.auto.rotated import Rotated
 from jaxqmc._methods.base import DiscountedPayoff, Fit
-from jaxqmc._methods.components import asset_components, by_importance, led_by, weighted_components
+from jaxqmc._methods.components import asset_components, by_importance, weighted_components
 from jaxqmc._models.black_scholes import NormalIncrements
 from jaxqmc._models.gaussian import GaussianSimulation
 from jaxqmc._paths.block import Paths
@@ -100,7 +100,7 @@ class LocalAuto(Node):
         """The undiscounted payoff, ``(points, lines)``, under a model of one step that is spread over the grid."""
         factor, life = lognormal.correlation_factor, self.times[-1]
         deviations = lognormal.deviations()[0]
-        loadings = deviations[:, None] * (jnp.ones((1, 1)) if factor is None else factor) / jnp.sqrt(life)
+        loadings = deviations[:, None] * (jnp.eye(len(deviations)) if factor is None else factor) / jnp.sqrt(life)
         drift = jnp.outer(self.times / life, lognormal.carry[0] - deviations**2 / 2)
         base = drift[:, :, None] + contract("ab,kbl->kal", loadings, self.lines)
         slope = jnp.outer(self.first, contract("ab,b->a", loadings, together))
@@ -156,9 +156,7 @@ class LocalFit(Fit):
         return f"{name}: PCA + shift"
 
     def integrand(self, payoff: DiscountedPayoff) -> Integrand:
-        return Tilted(
-            payoff, led_by(self.direction, self.components), self.direction, self.blur, self.shift, self.level
-        )
+        return Tilted.along(payoff, self.components, self.direction, self.blur, self.shift, self.level)
 
 
 class Tilted(Rotated):

@@ -1,5 +1,7 @@
 """The integrands of the default method."""
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +11,12 @@ from jaxqmc._core.checks import known
 from jaxqmc._core.numerics import contract, safe_divide, unit_vector, widened
 from jaxqmc._core.pytree import forwarded
 from jaxqmc._core.running import running_sum
+from jaxqmc._core.types import PyTree
 from jaxqmc._integration.integrand import Draws, Integrand
 from jaxqmc._integration.lines.compression import Compression
 from jaxqmc._integration.lines.exponentials import Exponentials
 from jaxqmc._methods.base import DiscountedPayoff
-from jaxqmc._methods.components import reflected
+from jaxqmc._methods.components import led_by, reflected
 from jaxqmc._models.gaussian import GaussianSimulation, Moments
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.line import WIDENING, Line
@@ -34,6 +37,11 @@ class Rotated(Integrand):
 
     _least_block = forwarded("payoff")
     _smoothness = forwarded("payoff")
+
+    @classmethod
+    def along(cls, payoff: DiscountedPayoff, components: Array, direction: Array, *others: PyTree) -> Self:
+        """From components whose first need not lie along the direction, and any other fields."""
+        return cls(payoff, led_by(direction, components), direction, *others)
 
     @property
     def _groups(self) -> tuple[int, int, int]:

@@ -1,15 +1,15 @@
 """Heston's stochastic volatility model, for one asset or several."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._core.checks import Rule, as_optional, as_real
 from jaxqmc._core.numerics import contract
 from jaxqmc._core.pytree import derived, static
 from jaxqmc._core.types import RealLike
-from jaxqmc._market.correlation import asset_shape, correlation_factor, correlation_rules
-from jaxqmc._market.curve import Term, as_term, term_shape
-from jaxqmc._market.dividends import CashDividends, as_dividends, dividend_shape
+from jaxqmc._market.curve import Term
+from jaxqmc._market.dividends import CashDividends
 from jaxqmc._models.gaussian import Increments
 from jaxqmc._models.heston.stochastic_variance import VARIANCE_PARAMETERS, StochasticVariance
 from jaxqmc._paths.path import State, Step
@@ -55,39 +55,25 @@ class Heston(StochasticVariance, built_in=True):
     correlation: RealLike | None = None
     cash_dividends: CashDividends = None
 
+    _by_asset: ClassVar[tuple[str, ...]] = ("spot", *VARIANCE_PARAMETERS, "dividend")
+
     def __post_init__(self) -> None:
-        self._set(
-            **{name: as_real(name, getattr(self, name), (0, 1)) for name in ("spot", *VARIANCE_PARAMETERS)},
-            rate=as_term("rate", self.rate),
-            dividend=as_term("dividend", self.dividend, per_asset=True),
-            correlation=as_optional("correlation", self.correlation, (0, 2)),
-            cash_dividends=as_dividends(self.cash_dividends),
-        )
-        self._check()
+        self._accept(*VARIANCE_PARAMETERS)
 
     @derived
     def normals_per_step(self) -> int:
         return 2 * self._assets
 
     @property
-    def _shape(self) -> tuple[int, ...]:
-        shapes = {name: term_shape(getattr(self, name)) for name in ("spot", *VARIANCE_PARAMETERS, "dividend")}
-        return asset_shape(shapes | {"cash_dividends": dividend_shape(self.cash_dividends)}, self.correlation)
-
-    @property
     def _stepped(self) -> bool:
         # Given several variance paths, the spots' correlation over a step differs from path to path.
         return super()._stepped or self._shape != ()
 
-    def _rules(self) -> list[Rule]:
-        assets = self._assets  # which checks the shapes
-        return [*super()._rules(), *(() if self.correlation is None else correlation_rules(self.correlation, assets))]
-
     def step(self, state: State, step: Step) -> State:
         assets = self._assets
         own, other = step.normals[:assets], step.normals[assets : 2 * assets]
-        if self.correlation is not None and assets > 1:
-            own = contract("ab,b->a", correlation_factor(self.correlation, assets), own)
+        if (factor := self._correlation_factor()) is not None:
+            own = contract("ab,b->a", factor, own)
         return self._diffuse(state, step, jnp.reshape(own, self._shape), jnp.reshape(other, self._shape))
 
     def _increments(self, times: Array, layout: SubSteps) -> Increments:

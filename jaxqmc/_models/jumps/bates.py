@@ -7,7 +7,7 @@ from jax import Array
 from jaxqmc._core.pytree import static
 from jaxqmc._core.types import Real
 from jaxqmc._market.curve import Term
-from jaxqmc._market.dividends import CashDividends, as_dividends
+from jaxqmc._market.dividends import CashDividends
 from jaxqmc._models.gaussian import Increments
 from jaxqmc._models.heston.stochastic_variance import VARIANCE_PARAMETERS, StochasticVariance
 from jaxqmc._models.jumps.jump_diffusion import JUMP_PARAMETERS, JumpDiffusion
@@ -46,7 +46,6 @@ class Bates(JumpDiffusion, StochasticVariance, built_in=True):
     normals_per_step: ClassVar[int] = 4
 
     def __post_init__(self) -> None:
-        self._set(cash_dividends=as_dividends(self.cash_dividends))
         self._accept(*VARIANCE_PARAMETERS, *JUMP_PARAMETERS)
 
     def step(self, state: State, step: Step) -> State:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxqmc._core.checks import Rule, known, not_negative
 from jaxqmc._core.types import Real
 from jaxqmc._market.curve import Term, as_term, term_values
-from jaxqmc._market.dividends import CashDividends, as_dividends
+from jaxqmc._market.dividends import CashDividends
 from jaxqmc._market.plausibility import warn_if_percentage
 from jaxqmc._models.black_scholes import NormalIncrements, deviations
 from jaxqmc._models.gaussian import Increments
@@ -47,7 +47,7 @@ class Merton(JumpDiffusion, built_in=True):
     normals_per_step: ClassVar[int] = 3
 
     def __post_init__(self) -> None:
-        self._set(volatility=as_term("volatility", self.volatility), cash_dividends=as_dividends(self.cash_dividends))
+        self._set(volatility=as_term("volatility", self.volatility))
         self._accept(*JUMP_PARAMETERS)
         warn_if_percentage("volatility", term_values(self.volatility)[0])
 

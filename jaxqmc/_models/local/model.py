@@ -14,7 +14,6 @@ from jaxqmc._core.checks import (
     Rule,
     as_array,
     as_count,
-    as_optional,
     as_real,
     enforce,
     holds,
@@ -28,22 +27,20 @@ from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import static
 from jaxqmc._core.subclassing import declared
 from jaxqmc._core.types import PyTree, Real, RealLike
-from jaxqmc._market.correlation import asset_shape, correlation_rules
-from jaxqmc._market.curve import Curve, Term, as_term, term_shape
-from jaxqmc._market.dividends import CashDividends, DividendTable, as_dividends, dividend_shape
-from jaxqmc._models.dividend_model import DividendModel
+from jaxqmc._market.curve import Curve, Term, term_shape
+from jaxqmc._market.dividends import CashDividends, DividendTable
 from jaxqmc._models.local.implied.surface import FittedSurface, ImpliedSurface
 from jaxqmc._models.local.local_surface import LocalSurface
 from jaxqmc._models.local.scheme import Move, Slice
 from jaxqmc._models.local.surface import Forwards, Surface
 from jaxqmc._models.local.surface_function import SurfaceFunction, VolatilityFunction
 from jaxqmc._models.local.tabulated import TabulatedModel
-from jaxqmc._paths.path import State, Step
+from jaxqmc._paths.path import Step
 
 SurfaceLike: TypeAlias = ImpliedSurface | LocalSurface | VolatilityFunction
 
 
-class LocalVolatility(DividendModel, TabulatedModel, built_in=True):
+class LocalVolatility(TabulatedModel, built_in=True):
     """``dS / S = (rate - dividend) dt + volatility(t, S) dW``, for one asset or several (Dupire, 1994).
 
     Under an `ImpliedSurface` the quotes reprice, and every Greek but vega holds them fixed by strike. Under the
@@ -72,21 +69,17 @@ class LocalVolatility(DividendModel, TabulatedModel, built_in=True):
 
     _scheme_order: ClassVar[float | None] = 1.5  # It is 2 on a smooth surface, and about this on a rough one.
     _deterministic_rates: ClassVar[bool] = True
+    _by_asset: ClassVar[tuple[str, ...]] = ("spot", "surface", "dividend")
 
     def __post_init__(self) -> None:
         given = self.surface
         self._set(
-            spot=as_real("spot", self.spot, (0, 1)),
-            rate=as_term("rate", self.rate),
             surface=tuple(_as_surface(f"surface[{index}]", item) for index, item in enumerate(given))
             if isinstance(given, list | tuple)
             else _as_surface("surface", given),
-            dividend=as_term("dividend", self.dividend, per_asset=True),
-            correlation=as_optional("correlation", self.correlation, (0, 2)),
-            cash_dividends=as_dividends(self.cash_dividends),
             steps_per_year=as_count("steps_per_year", self.steps_per_year),
         )
-        self._check()
+        self._accept()
         self._check_arbitrage(warns=True)
 
     def local_volatility(self, time: RealLike, spot: RealLike, asset: int = 0) -> Array:
@@ -132,24 +125,11 @@ class LocalVolatility(DividendModel, TabulatedModel, built_in=True):
         surface, forwards = self._quoted("repairs", asset)
         return self._checked(surface._changes(forwards))
 
-    def start(self) -> State:
-        return State(jnp.broadcast_to(as_array(self.spot), self._shape))
-
     def shift_volatility(self, shift: Array) -> Mapping[str, PyTree]:
         """Vega raises every volatility of each asset's surface: its quotes, if it is an `ImpliedSurface`."""
         shifts = jnp.broadcast_to(shift, (self._assets,))
         shifted = (surface._shifted(shifts[asset]) for asset, surface in enumerate(self._surfaces))
         return {"surface": self._with(shifted).surface}
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        shapes = {
-            "spot": term_shape(self.spot),
-            "surface": (len(self.surface),) if isinstance(self.surface, Sequence) else (),
-            "dividend": term_shape(self.dividend),
-            "cash_dividends": dividend_shape(self.cash_dividends),
-        }
-        return asset_shape(shapes, self.correlation)
 
     @property
     def _surfaces(self) -> tuple[Surface, ...]:
@@ -179,9 +159,7 @@ class LocalVolatility(DividendModel, TabulatedModel, built_in=True):
         return values if valid is None else jnp.where(valid, values, jnp.nan)
 
     def _rules(self) -> list[Rule]:
-        assets = self._assets  # which checks the shapes
         rules = [*super()._rules(), *(rule for surface in self._surfaces for rule in surface._rules())]
-        rules += [] if self.correlation is None else correlation_rules(self.correlation, assets)
         enforce(rules)
         self._check_arbitrage(warns=False)
         return rules

@@ -1,6 +1,6 @@
 """The capability of taking steps from tables that all paths share."""
 
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -9,23 +9,18 @@ from jax import Array
 from jaxqmc._core.derivatives import JUMP
 from jaxqmc._core.numerics import contract
 from jaxqmc._core.subclassing import declared
-from jaxqmc._core.types import PyTree, Real, RealLike
-from jaxqmc._market.correlation import correlation_factor
-from jaxqmc._models.base import DYNAMICS, Model
+from jaxqmc._core.types import PyTree, Real
+from jaxqmc._models.base import DYNAMICS
 from jaxqmc._models.local.scheme import Move
+from jaxqmc._models.market_model import MarketModel
 from jaxqmc._paths.path import State, Step
 
 
-class TabulatedModel(Model, built_in=True):
+class TabulatedModel(MarketModel, built_in=True):
     """A built-in model whose state is its spots, and which does part of each step's work once for all paths.
 
-    It declares the field `correlation`. The loop calls `_tables` and `_advance`, and not `step`.
+    The loop calls `_tables` and `_advance`, and not `step`.
     """
-
-    if TYPE_CHECKING:
-
-        @property
-        def correlation(self) -> RealLike | None: ...
 
     @declared(about=("start", "step"), otherwise=False)
     def _has_tables(self) -> bool:
@@ -59,7 +54,9 @@ class TabulatedModel(Model, built_in=True):
 
     def step(self, state: State, step: Step) -> State:
         tables = self._tables(jnp.asarray(step.time)[None], jnp.asarray(step.length)[None], jnp.zeros(()))
-        factor = correlation_factor(0.0 if self.correlation is None else self.correlation, self._assets)
-        step = step._replace(normals=contract("ab,b->a", factor, step.normals)[:, None])
+        factor = self._correlation_factor()
+        step = step._replace(
+            normals=(step.normals if factor is None else contract("ab,b->a", factor, step.normals))[:, None]
+        )
         spots, move = self._advance(jnp.reshape(state.spot, (-1, 1)), step, jax.tree.map(lambda x: x[0], tables))
         return State(spots.reshape(self._shape), variance=move.variance.reshape(self._shape))

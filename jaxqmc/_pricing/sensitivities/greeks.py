@@ -11,8 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import as_flag, is_hidden, is_traced, known, warn
-from jaxqmc._core.compiling import set_up_jit
-from jaxqmc._core.debugging import compiled
+from jaxqmc._core.compiling import compiled, set_up_jit
 from jaxqmc._core.derivatives import JUMP, KINK, SMOOTH, Tree, constant
 from jaxqmc._core.functions import functions_in
 from jaxqmc._core.numerics import float_type

@@ -15,7 +15,7 @@ from jaxqmc._core.checks import (
     show,
     warn,
 )
-from jaxqmc._core.pytree import derived, static
+from jaxqmc._core.pytree import derived, forwarded, static
 from jaxqmc._core.types import Real, RealLike, Times
 from jaxqmc._paths.grid import latest, merged
 from jaxqmc._products.barrier.basket import BasketBarrierPricer
@@ -60,6 +60,8 @@ class Barrier(BuiltIn, built_in=True):
     continuous: bool = static(default=False)
     window: Times | None = static(default=None)
     on: str | None = static(default=None)
+
+    maturity = forwarded("underlying")
 
     def __post_init__(self) -> None:
         if not isinstance(self.underlying, Product):
@@ -136,10 +138,6 @@ class Barrier(BuiltIn, built_in=True):
         if self.knock == "in" and inner is None:
             return None
         return merged([*(() if inner is None else inner), *(self.times if self.knock == "out" else ()), self.maturity])
-
-    @derived
-    def maturity(self) -> float:
-        return self.underlying.maturity
 
     @property
     def _continuous(self) -> bool:

@@ -95,8 +95,7 @@ class RightPricer(PathPricer):
 
     def payments(self, paths: Paths) -> tuple[Array, Payments]:
         """The present value ``(paths,)`` of what is paid in any case, and the rest."""
-        count, flows = paths.returns.shape[-1], self.underlying.cash_flows(paths)
-        factors = paths.discounts if paths.log_weights is None else paths.discounts * jnp.exp(paths.log_weights)
+        count, flows, factors = paths.returns.shape[-1], self.underlying.cash_flows(paths), paths.deflators
         totals = jnp.zeros((len(self.nodes) + 1, count))
         for flow, dates in zip(flows, self._dates_of(flows), strict=True):
             values = flow.amounts * factors[slice(-1, None) if flow.nodes is None else flow.nodes]

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import Rule, as_times, show
-from jaxqmc._core.pytree import derived
-from jaxqmc._core.types import AnyArray, RealLike, Times
+from jaxqmc._core.pytree import derived, forwarded
+from jaxqmc._core.types import AnyArray, Times
 from jaxqmc._paths.grid import Grid, latest, merged
 from jaxqmc._paths.path import Path
 from jaxqmc._products.barrier.contract import Barrier
@@ -26,6 +26,8 @@ class Right(BuiltIn, built_in=True):
     underlying: Product
 
     _has_policy: ClassVar[bool] = True
+    maturity = forwarded("underlying")
+    _weights = forwarded("underlying")
 
     if TYPE_CHECKING:  # Each subclass declares these, last.
 
@@ -77,10 +79,6 @@ class Right(BuiltIn, built_in=True):
     def payments(self) -> Times | None:
         return merged([*self.times, *(self.underlying.payments or ()), self.maturity])
 
-    @derived
-    def maturity(self) -> float:
-        return self.underlying.maturity
-
     def cash_flows(self, path: Path) -> Array:
         raise ValueError(
             f"a {type(self).__name__} must be fitted to a model, so it has no cash flows inside another product"
@@ -94,10 +92,6 @@ class Right(BuiltIn, built_in=True):
 
     def _parts(self) -> list[Product]:
         return [self, *self.underlying._parts()]
-
-    @property
-    def _weights(self) -> RealLike | None:
-        return self.underlying._weights
 
     def _on_nodes(self, context: Context, dates: AnyArray, **terms: object) -> RightPricer:
         """The pricer for a holder who may stop at these nodes. `terms` are other fields of it."""

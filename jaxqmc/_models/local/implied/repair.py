@@ -11,8 +11,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from jaxqmc._core.checks import known
-from jaxqmc._core.compiling import set_up_jit
-from jaxqmc._core.debugging import compiled
+from jaxqmc._core.compiling import compiled, set_up_jit
 from jaxqmc._core.jax_internals import is_staged
 from jaxqmc._core.numerics import float_type, previous
 from jaxqmc._core.types import AnyArray, RealLike, Times
