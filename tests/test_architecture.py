@@ -11,6 +11,7 @@ import pytest
 from oracles import ROOT
 
 import jaxqmc as jq
+from jaxqmc._products.pricer import PathPricer
 
 # Each layer imports only from itself and from those before it.
 LAYERS = ["_core", "_points", "transforms", "_integration", "_paths", "_market", "_models", "_simulation", "_products"]
@@ -59,6 +60,12 @@ def test_no_two_classes_share_a_name():
 
 def subclasses(cls):
     return [cls, *(each for child in cls.__subclasses__() for each in subclasses(child))]
+
+
+def test_the_methods_ask_for_capabilities_and_name_no_products_pricer():
+    pricers = {cls.__name__ for cls in subclasses(PathPricer)} - {"PathPricer", "LinePricer"}
+    named = {parts[-1] for path in SOURCES if module_of(path)[1] == "_methods" for parts in imports(path)}
+    assert "OptionPricer" in pricers and "LinePricer" in named and not named & pricers
 
 
 def test_exactly_the_models_and_products_of_the_library_say_that_they_are_built_in():

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import Rule, as_choice, as_time, as_times, enforce
+from jaxqmc._core.checks import Rule, as_choice, as_time, as_times, enforce, show
 from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.numerics import safe_log
-from jaxqmc._core.pytree import Node, derived, static
+from jaxqmc._core.pytree import Node, derived, forwarded, static
 from jaxqmc._core.subclassing import convert_fields, declared
 from jaxqmc._core.types import PyTree, Real, RealLike, Times
 from jaxqmc._paths.block import Paths
-from jaxqmc._paths.grid import Grid, latest
+from jaxqmc._paths.grid import Grid, latest, merged
 from jaxqmc._paths.path import Path
 from jaxqmc._products.pricer import PathPricer
 
@@ -170,8 +170,7 @@ class Product(Node, built_in=True):
 
     def _check_dates(self) -> None:
         fixings = as_times("times" if self.fixings is self.times else "fixings", self.fixings)
-        if not fixings:
-            raise ValueError("times must hold at least one time, got none")
+        require_times(fixings)
         payments = fixings if self.payments is None else as_times("payments", self.payments)
         if not payments:
             raise ValueError("payments must hold at least one time, or be None, got none")
@@ -258,6 +257,32 @@ class BuiltIn(Product, built_in=True):
         return by_node[grid.nodes(payments)].reshape(() if self.payments is None else -1)
 
 
+class Wrapping(BuiltIn, built_in=True):
+    """A product around another, with `times` of its own at which it acts on that."""
+
+    underlying: Product
+
+    maturity = forwarded("underlying")
+
+    @derived
+    def fixings(self) -> Times:
+        return merged([*self.times, *self.underlying.fixings])
+
+    def _check_type(self) -> None:
+        if not isinstance(self.underlying, Product):
+            raise TypeError(f"underlying must be a product, got {show(self.underlying)}")
+
+    def _check_end(self, name: str, times: Times) -> None:
+        if len(times) and times[-1] > latest(self.maturity):
+            raise ValueError(f"{name} must end by the underlying's maturity, {self.maturity}, got {times[-1]}")
+
+    def _rules(self) -> list[Rule]:
+        return self.underlying._rules()
+
+    def _parts(self) -> list[Product]:
+        return [self, *self.underlying._parts()]
+
+
 class Terminal(BuiltIn, built_in=True):
     """A product that looks at the spot at maturity alone."""
 
@@ -281,3 +306,8 @@ def _on_grid(path: Path, grid: Grid) -> Paths:
 def sign_of(kind: object) -> int:
     """1 for a call, and -1 for a put."""
     return 1 if as_choice("kind", kind, ("call", "put")) == "call" else -1
+
+
+def require_times(times: Times) -> None:
+    if not len(times):
+        raise ValueError("times must hold at least one time, got none")

@@ -1,5 +1,7 @@
 """Trades that desks simulate, on today's market or on that of a later business `day`."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -69,6 +71,12 @@ def own_note(day: int = 0) -> Trade:
     return OwnNote(built_in.times, built_in.knock_in_times), model
 
 
+def final_note(day: int = 0) -> Trade:
+    """The same note with its knock-in at maturity alone."""
+    built_in, model = note(day)
+    return dataclasses.replace(built_in, knock_in_times=None), model
+
+
 def barrier(day: int = 0, put: bool = False) -> Trade:
     """Savine's (2018) job: a three-year call, knocked out on weekly dates, under 36 x 31 local volatilities."""
     times, spots = np.arange(1, 37) / 12, np.linspace(50, 200, 31)
@@ -97,6 +105,8 @@ TRADES = {
     "own-note": own_note,
     "five-shares": lambda day=0: note(day, assets=5, years=2, calls=12),
     "weekly-note": lambda day=0: note(day, calls=2, watches=52),
+    "final-note": final_note,
+    "short-note": lambda day=0: note(day, assets=1, years=1, watches=4),
     "put": lambda day=0: barrier(day, put=True),
     "accumulator": accumulator,
 }

@@ -15,13 +15,13 @@ from jaxqmc._core.checks import (
     show,
     warn,
 )
-from jaxqmc._core.pytree import derived, forwarded, static
+from jaxqmc._core.pytree import derived, static
 from jaxqmc._core.types import Real, RealLike, Times
 from jaxqmc._paths.grid import latest, merged
 from jaxqmc._products.barrier.basket import BasketBarrierPricer
 from jaxqmc._products.barrier.continuous import ContinuousBarrierPricer
 from jaxqmc._products.barrier.discrete import BarrierPricer
-from jaxqmc._products.base import BuiltIn, Context, Level, Product, Terminal, sign_of
+from jaxqmc._products.base import Context, Level, Product, Terminal, Wrapping, require_times, sign_of
 from jaxqmc._products.basket import Basket, ExtremeSpot
 from jaxqmc._products.cash import Cash
 from jaxqmc._products.custom import is_fitted, pricer_of
@@ -30,7 +30,7 @@ from jaxqmc._products.portfolio import Portfolio
 from jaxqmc._products.pricer import PathPricer
 
 
-class Barrier(BuiltIn, built_in=True):
+class Barrier(Wrapping, built_in=True):
     """A product that starts or ends when its basket touches a level.
 
     A knock-out keeps the cash flows that are paid strictly before the hit, and a knock-in gets the others.
@@ -51,7 +51,6 @@ class Barrier(BuiltIn, built_in=True):
             first multiplied by its weight, if the underlying has `weights`.
     """
 
-    underlying: Product
     knock: str = static()
     times: Times = static(default=None)
     upper: Real | None = None
@@ -61,11 +60,8 @@ class Barrier(BuiltIn, built_in=True):
     window: Times | None = static(default=None)
     on: str | None = static(default=None)
 
-    maturity = forwarded("underlying")
-
     def __post_init__(self) -> None:
-        if not isinstance(self.underlying, Product):
-            raise TypeError(f"underlying must be a product, got {show(self.underlying)}")
+        self._check_type()
         as_choice("knock", self.knock, ("in", "out"))
         if self.on is not None:
             as_choice("on", self.on, ("min", "max"))
@@ -86,15 +82,14 @@ class Barrier(BuiltIn, built_in=True):
         self._warn_of_monitoring(given)
 
     def _check_dates(self) -> None:
-        if not (len(self.times) or self.continuous):
-            raise ValueError("times must hold at least one time, got none")
+        if not self.continuous:
+            require_times(self.times)
         if self.window is not None and not self.continuous:
             raise ValueError(f"window must be None for a discrete barrier, which has times for that, got {self.window}")
         if self.window is not None and len(self.window) != 2:
             raise ValueError(f"window must be a pair (start, end), got {show(self.window)}")
-        for name, times in (("times", self.times), ("window", self.window or ())):
-            if len(times) and times[-1] > latest(self.maturity):
-                raise ValueError(f"{name} must end by the underlying's maturity, {self.maturity}, got {times[-1]}")
+        self._check_end("times", self.times)
+        self._check_end("window", self.window or ())
 
     def _check_underlying(self) -> None:
         for part in self.underlying._parts():
@@ -129,10 +124,6 @@ class Barrier(BuiltIn, built_in=True):
         return [part for part in self._parts() if not isinstance(part, Barrier | Portfolio)]
 
     @derived
-    def fixings(self) -> Times:
-        return merged([*self.times, *self.underlying.fixings])
-
-    @derived
     def payments(self) -> Times | None:
         inner = self.underlying.payments
         if self.knock == "in" and inner is None:
@@ -146,9 +137,6 @@ class Barrier(BuiltIn, built_in=True):
     @property
     def _weights(self) -> RealLike | None:
         return self._members()[0]._weights
-
-    def _parts(self) -> list[Product]:
-        return [self, *self.underlying._parts()]
 
     def _rules(self) -> list[Rule]:
         rules = self.underlying._rules()

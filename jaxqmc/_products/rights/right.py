@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import Rule, as_times, show
+from jaxqmc._core.checks import as_times, show
 from jaxqmc._core.pytree import derived, forwarded
 from jaxqmc._core.types import AnyArray, Times
-from jaxqmc._paths.grid import Grid, latest, merged
+from jaxqmc._paths.grid import Grid, merged
 from jaxqmc._paths.path import Path
 from jaxqmc._products.barrier.contract import Barrier
-from jaxqmc._products.base import BuiltIn, Context, Product
+from jaxqmc._products.base import Context, Wrapping, require_times
 from jaxqmc._products.custom import is_fitted, pricer_of
 from jaxqmc._products.rights.pricer import Policy, RightPricer
 from jaxqmc._products.rights.trackers import tracker_of
@@ -20,13 +20,10 @@ from jaxqmc._products.rights.trackers import tracker_of
 BasisFunction = Callable[[Array], Array]
 
 
-class Right(BuiltIn, built_in=True):
+class Right(Wrapping, built_in=True):
     """One side may stop the `underlying` at some dates. Pricing fits a policy for that."""
 
-    underlying: Product
-
     _has_policy: ClassVar[bool] = True
-    maturity = forwarded("underlying")
     _weights = forwarded("underlying")
 
     if TYPE_CHECKING:  # Each subclass declares these, last.
@@ -37,8 +34,7 @@ class Right(BuiltIn, built_in=True):
         def policy(self) -> Policy | None: ...
 
     def _check_parts(self) -> None:
-        if not isinstance(self.underlying, Product):
-            raise TypeError(f"underlying must be a product, got {show(self.underlying)}")
+        self._check_type()
         for part in filter(is_fitted, self.underlying._parts()):
             raise ValueError(
                 f"underlying must have no exercise right or fit of its own, since each would ignore the other, "
@@ -66,14 +62,8 @@ class Right(BuiltIn, built_in=True):
 
     def _check_times(self) -> None:
         self._set(times=as_times("times", self.times))
-        if not len(self.times):
-            raise ValueError("times must hold at least one time, got none")
-        if self.times[-1] > latest(self.maturity):
-            raise ValueError(f"times must end by the underlying's maturity, {self.maturity}, got {self.times[-1]}")
-
-    @derived
-    def fixings(self) -> Times:
-        return merged([*self.times, *self.underlying.fixings])
+        require_times(self.times)
+        self._check_end("times", self.times)
 
     @derived
     def payments(self) -> Times | None:
@@ -86,12 +76,6 @@ class Right(BuiltIn, built_in=True):
 
     def _dates(self, exact_bridge: bool) -> Times:
         return [*self.times, *self.underlying._dates(exact_bridge)]
-
-    def _rules(self) -> list[Rule]:
-        return self.underlying._rules()
-
-    def _parts(self) -> list[Product]:
-        return [self, *self.underlying._parts()]
 
     def _on_nodes(self, context: Context, dates: AnyArray, **terms: object) -> RightPricer:
         """The pricer for a holder who may stop at these nodes. `terms` are other fields of it."""
