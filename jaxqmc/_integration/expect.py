@@ -90,12 +90,10 @@ class Stage(NamedTuple):
     step_bias: Array  # the part of its bias that shorter time steps would remove
 
 
-def integrate(
-    integrand: Integrand, sampling: Sampling, method: str, bias: Array | None = None, levels: Levels | None = None
-) -> Estimate:
-    """The estimate that the sampling keywords ask for. The other arguments are those of `doublings`."""
+def integrate(integrand: Integrand, sampling: Sampling, method: str) -> Estimate:
+    """The estimate that the sampling keywords ask for. `method` describes the integrand."""
     with Progress("jaxqmc", 1, sampling.progress) as progress:
-        return noting_no_payment(settle(doublings(integrand, sampling, method, progress, bias, levels), sampling)[0])
+        return noting_no_payment(settle(doublings(integrand, sampling, method, progress), sampling)[0])
 
 
 def noting_no_payment(estimate: Estimate) -> Estimate:
@@ -190,7 +188,7 @@ def doublings(
             if further is not None:
                 of_levels = further if of_levels is None else (of_levels + further) / 2
         means = more if means is None else (means + more) / 2
-        terms = integrand._terms(), integrand._payment_size(), float(stop), integrand._smoothness == JUMP
+        terms = integrand._terms, integrand._payment_size, float(stop), integrand._smoothness == JUMP
         value, stderr, rounding, step_bias = _summarise_means(means, *terms)
         if levels is not None and of_levels is not None:
             step_bias = levels.bias(of_levels, rounding)

@@ -115,10 +115,12 @@ class Integrand(Node):
         """The same function, without the branches that its known numbers rule out. It compiles sooner."""
         return self
 
+    @derived
     def _terms(self) -> Terms:
         """What sets the rounding error of a value."""
         return Terms()
 
+    @derived
     def _payment_size(self) -> Real:
         """About what a path may be worth if all that are drawn are worth 0. It is 0 if that cannot be."""
         return float(self._smoothness <= KINK)

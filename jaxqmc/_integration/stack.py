@@ -52,25 +52,19 @@ class Stack(Integrand):
 
     members: Integrand  # each leaf has one more axis, the first
     wanted: Wanted | None
-    terms: Terms
-    payment_sizes: Array  # (members,)
+    _terms: Terms
+    _payment_size: Array  # (members,)
     dimension: int = static()  # that of a member, as are the next two
     member_width: int = static()
     _smoothness: int = static()
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        return self.payment_sizes.shape
+        return self._payment_size.shape
 
     @property
     def _width(self) -> int:
-        return self.member_width * (len(self.payment_sizes) if self.wanted is None else 1)
-
-    def _terms(self) -> Terms:
-        return self.terms
-
-    def _payment_size(self) -> Array:
-        return self.payment_sizes
+        return self.member_width * (len(self._payment_size) if self.wanted is None else 1)
 
     def _values(self, draws: Draws) -> Array:
         normals = draws.normal(0, self.dimension)

@@ -175,6 +175,14 @@ class Model(Node, built_in=True):
         """Whether each spot over its forward is one, with rates that are known today."""
         return self._deterministic_rates and not self._has_dates
 
+    def _traced(self) -> Self:
+        """The model with the user's functions traced, as their globals are now."""
+        return self
+
+    def _refitted(self, now: Real) -> Self:
+        """A traced model whose numbers have moved since, with what was fitted to them brought up to date."""
+        return self
+
     def _with_leaf_times(self) -> Self:
         """The model as compiled programs take it, so that they serve tomorrow too. See `Dated`."""
         return with_leaf_times(self)

@@ -23,8 +23,8 @@ _LEAST_DEVIATION = 1e-4
 class CheckedPayoff(Wrapped):
     """The discounted payoff as a function of a standard normal vector of length `dimension`."""
 
-    terms: Terms
-    payment_size: Array
+    _terms: Terms
+    _payment_size: Array
     valid: Array | None  # whether the traced inputs keep their rules
     maybe_flat: Array | None  # the next, where a trace hides it
     flat: bool = static()  # whether preintegration found no direction
@@ -34,12 +34,6 @@ class CheckedPayoff(Wrapped):
 
     def __repr__(self) -> str:
         return f"<discounted payoff of {self.dimension} normals>"
-
-    def _terms(self) -> Terms:
-        return self.terms
-
-    def _payment_size(self) -> Array:
-        return self.payment_size
 
     def _guard(self, values: Array, pointwise: bool) -> Array:
         order = self.bare_smoothness if self.flat else self._smoothness

@@ -16,7 +16,7 @@ from jaxqmc._core.functions import Function, as_float
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import static
 from jaxqmc._core.subclassing import with_fields
-from jaxqmc._core.types import PyTree, Real
+from jaxqmc._core.types import PyTree
 from jaxqmc._market.curve import Curve
 from jaxqmc._market.dated import with_leaf_times
 from jaxqmc._models.base import Model
@@ -52,7 +52,7 @@ def traced(model: Model) -> Model:
     A user's class keeps its times, which its code may read, but for those of the `_rates`.
     """
     model = model._with_leaf_times() if model._built_in else model._replace(**with_leaf_times(_rates(model)))
-    return model._traced() if isinstance(model, TabulatedModel) else model
+    return model._traced()
 
 
 def shifted(model: Model, given: Model, shift: Array) -> Model:
@@ -68,11 +68,6 @@ def _shifted(model: Model, shift: Array) -> Model:
 
 
 _own_shifted = set_up_jit(_shifted)
-
-
-def refitted(model: Model, now: Real) -> Model:
-    """A traced model after a bump of its numbers, seen from the time `now`."""
-    return model._refitted(now) if isinstance(model, TabulatedModel) else model
 
 
 class _Declared(Function):

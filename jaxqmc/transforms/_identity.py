@@ -14,6 +14,3 @@ class Identity(Sized):
 
     def _apply(self, x: Array) -> Array:
         return x
-
-    def _apply_inverse(self, x: Array) -> Array:
-        return x

@@ -44,9 +44,6 @@ class Orthogonal(Transform):
     def _apply(self, x: Array) -> Array:
         return contract("ij,jb->ib", jnp.asarray(self._entries, x.dtype), x)
 
-    def _apply_inverse(self, x: Array) -> Array:
-        return contract("ji,jb->ib", jnp.asarray(self._entries, x.dtype), x)
-
 
 def from_factor(factor: RealLike, times: Times | None = None) -> Orthogonal:
     """The U for which ``cumsum(sqrt(dt) * U x)`` is the path ``factor @ x``.

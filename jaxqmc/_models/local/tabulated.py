@@ -1,7 +1,5 @@
 """The capability of taking steps from tables that all paths share."""
 
-from typing import Self
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +7,7 @@ from jax import Array
 from jaxqmc._core.derivatives import JUMP
 from jaxqmc._core.numerics import contract
 from jaxqmc._core.subclassing import declared
-from jaxqmc._core.types import PyTree, Real
+from jaxqmc._core.types import PyTree
 from jaxqmc._models.base import DYNAMICS
 from jaxqmc._models.local.scheme import Move
 from jaxqmc._models.market_model import MarketModel
@@ -43,14 +41,6 @@ class TabulatedModel(MarketModel, built_in=True):
     def _table_smoothness(self) -> int:
         """How smooth `_advance` is."""
         raise NotImplementedError
-
-    def _traced(self) -> Self:
-        """The model with the user's functions traced, as their globals are now."""
-        return self
-
-    def _refitted(self, now: Real) -> Self:
-        """A traced model whose numbers have moved since, with what was fitted to them brought up to date."""
-        return self
 
     def step(self, state: State, step: Step) -> State:
         tables = self._tables(jnp.asarray(step.time)[None], jnp.asarray(step.length)[None], jnp.zeros(()))

@@ -21,7 +21,7 @@ from jaxqmc._market.curve import shift_term
 from jaxqmc._models.base import Model
 from jaxqmc._pricing.problem import Problem
 from jaxqmc._pricing.sensitivities.bumps import BLURRED
-from jaxqmc._simulation.dynamics import refitted, shifted
+from jaxqmc._simulation.dynamics import shifted
 
 _FEWEST_TO_HALVE = 2**10
 _LONG_SEARCH = 200  # normals
@@ -76,7 +76,7 @@ class Runs(NamedTuple):
         given = self.problem.model
         model = shifted(self.problem.scheme.model, given, point[given._assets : -2].reshape(given._shape))
         model, now = _moved(model, point)
-        integrand, levels = self.problem.sampled(refitted(model, now), now, self.smoothness == BLURRED)
+        integrand, levels = self.problem.sampled(model._refitted(now), now, self.smoothness == BLURRED)
         # Gamma's bias needs no half bumps, which come last. There the price stands in for the levels.
         if levels is None or (index > 2 * given._assets and not levels.extrapolates):
             return [self.sampling.means(integrand, 0, paths, report)] * (1 if levels is None else 4)

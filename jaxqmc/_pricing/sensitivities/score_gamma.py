@@ -105,7 +105,7 @@ def _better(gamma: Estimate, scores: _Scores, means: Array, share: float) -> tup
     """The value, the standard error and the replicates. One path is this `share` of all."""
     (replicates, squares), assets = means, len(scores.spot)
     # Even offsets can put the same number of paths beyond a jump in every replicate. That number may be 0.
-    unseen = scores.payoff._payment_size() * jnp.sum(scores.shifts**2, axis=1) / scores.spot**2
+    unseen = scores.payoff._payment_size * jnp.sum(scores.shifts**2, axis=1) / scores.spot**2
     grain = share * jnp.where(squares.any(axis=-1), _GRAIN * jnp.sqrt(squares.mean(axis=-1)), unseen)
     value, stderr = summarise(replicates, grain + rounding_error(mean_of(replicates), jnp.inf))
     old, old_stderr = (jnp.diagonal(x.reshape(assets, assets)) for x in (gamma.value, gamma.stderr))
