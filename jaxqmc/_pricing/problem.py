@@ -116,11 +116,10 @@ class Problem(NamedTuple):
         # A second program, which is compiled only where it may be needed.
         if fit.rare is not None and np.any(True if known(fit.rare) is None else fit.rare):
             fit = _fit_importance(fit, *still, key)
-        problem = self._replace(method=fit)
-        if self.name != "auto":
-            return problem
-        aimed, unseen = with_rare_payments(fit, *still, lambda: problem.sampled()[0])
-        return problem._replace(method=aimed, unseen=unseen)
+        unseen = None
+        if self.name == "auto":
+            fit, unseen = with_rare_payments(fit, *still, lambda fit: self._replace(method=fit).sampled()[0])
+        return self._replace(method=fit, unseen=unseen)
 
     @property
     def fit(self) -> Fit:

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import is_hidden, warn
+from jaxqmc._core.checks import is_hidden, is_traced, warn
 from jaxqmc._core.derivatives import constant
+from jaxqmc._core.types import AnyArray
 from jaxqmc._integration.integrand import Integrand
 from jaxqmc._integration.sampling import PATHS, REPLICATES, Sampling
 from jaxqmc._methods.auto.aiming import aimed, designs, rough_designs, shifts_of, survey
@@ -26,11 +27,12 @@ _MATTERS = 0.5
 
 
 def with_rare_payments(
-    fit: Fit, scheme: Scheme, pricer: PathPricer, integrand: Callable[[], Integrand]
+    fit: Fit, scheme: Scheme, pricer: PathPricer, integrand: Callable[[Fit], Integrand]
 ) -> tuple[Fit, Array | None]:
-    """The fit, aimed at such payments if there are any. `integrand` gives that of the fit as it is.
+    """The fit, aimed at such payments if there are any. `integrand` gives that of a fit.
 
-    A trace hides the answer. The fit then stays, and the second result is the value that it may miss.
+    The fit stays if a trace hides the answer, or if aiming would add more noise than the payments are worth. The
+    second result is then the value that it may miss.
     """
     base = fit.inner if isinstance(fit, ImportanceFit) else fit
     if not (shows_conditions(pricer) and isinstance(base, AutoFit) and len(base.direction) > 1):
@@ -42,9 +44,8 @@ def with_rare_payments(
     rough = rough_designs(found, pricer)
     if not (hidden or np.any(rough.masses)):
         return fit, None
-    means = Sampling.of(_PILOT_PATHS, key=PILOT_KEY).means(constant(integrand()), 0, _PILOT_PATHS)
-    xp = jnp if hidden else np
-    least = _MATTERS * _TO_ERROR * xp.median(abs(means - xp.median(means)))
+    value, error = _pilot(integrand(fit))
+    least = _MATTERS * error
     if hidden:
         return fit, jnp.where(rough.hidden(PATHS * REPLICATES) > least, 2 * rough.masses.sum(), 0)
     if not rough.hidden(PATHS * REPLICATES) > least / 10:
@@ -55,4 +56,12 @@ def with_rare_payments(
     if np.count_nonzero(found.rows) > len(exact.masses):
         warn("The payoff has too many rare conditions to aim at all, so its error may be larger than is reported")
     other = shifts_of(base, fit.mixture, scheme, pricer) if isinstance(fit, ImportanceFit) else None
-    return aimed(base, exact, other, float(np.median(means))), None
+    aiming, missed = aimed(base, exact, other, float(value)), 2 * exact.masses.sum()
+    return (fit, missed) if missed + 2 * error < _pilot(integrand(aiming))[1] else (aiming, None)
+
+
+def _pilot(integrand: Integrand) -> tuple[AnyArray, AnyArray]:
+    """About its mean, and its standard error with the default paths."""
+    means = Sampling.of(_PILOT_PATHS, key=PILOT_KEY).means(constant(integrand), 0, _PILOT_PATHS)
+    xp = jnp if is_traced(means) else np
+    return xp.median(means), _TO_ERROR * xp.median(abs(means - xp.median(means)))

@@ -60,6 +60,15 @@ def test_the_interval_covers_and_is_narrow(name):
     assert all(estimate.stderr < most * exact and "rare conditions" in estimate.method for estimate in estimates)
 
 
+@pytest.mark.parametrize("strike", one_quick([150, 140, 155]))
+def test_a_rare_payment_that_is_worth_little_goes_into_the_bias_and_adds_no_noise(strike):
+    payoff = jq.Payoff(lambda s: jnp.maximum(s[-1] - 100, 0) + jnp.maximum(s[0] - strike, 0), jq.schedule(1, 4))
+    rare = DISCOUNT * black(100 * np.exp(0.03 / 4), strike, 0.1)
+    for key in range(3):
+        low, high = jq.price(payoff, jq.BlackScholes(100, 0.03, 0.2), key=key).interval()
+        assert low < CALL + rare < high < low + 10 * rare
+
+
 @pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", ["two digitals", "the worst day"])
