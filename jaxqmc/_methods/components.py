@@ -58,8 +58,8 @@ def weighted_components(lengths: np.ndarray, later: np.ndarray) -> tuple[np.ndar
 
     `later` is the weight of all dates from the end of each step on.
     """
-    index = np.arange(len(lengths))
-    variances, vectors = np.linalg.eigh(np.sqrt(np.outer(lengths, lengths)) * later[np.maximum.outer(index, index)])
+    index, roots = np.arange(len(lengths)), np.sqrt(lengths)
+    variances, vectors = np.linalg.eigh(np.outer(roots, roots) * later[np.maximum.outer(index, index)])
     return np.sqrt(abs(variances[::-1])), vectors[:, ::-1]
 
 
