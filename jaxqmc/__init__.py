@@ -4,6 +4,9 @@ from jaxqmc import transforms
 from jaxqmc._books.price.pricing import book_risk, price_book
 from jaxqmc._books.read.load import load_book
 from jaxqmc._books.trade import Trade
+from jaxqmc._calibration.calibrate import Calibration, calibrate
+from jaxqmc._calibration.implied import implied_volatility
+from jaxqmc._calibration.vanilla import vanilla_price
 from jaxqmc._core.dates import valuation_date, year_fraction
 from jaxqmc._core.derivatives import DerivativeError, DerivativeWarning
 from jaxqmc._core.pytree import static
@@ -71,6 +74,7 @@ __all__ = [
     "Bermudan",
     "BlackScholes",
     "Bounds",
+    "Calibration",
     "CallProbabilities",
     "Cancellable",
     "Cash",
@@ -110,6 +114,7 @@ __all__ = [
     "book_risk",
     "bounds",
     "business_schedule",
+    "calibrate",
     "call_probabilities",
     "compare",
     "convergence",
@@ -118,6 +123,7 @@ __all__ = [
     "exercise_probabilities",
     "expect",
     "greeks",
+    "implied_volatility",
     "integrand",
     "linear_share",
     "load_book",
@@ -136,5 +142,6 @@ __all__ = [
     "static",
     "transforms",
     "valuation_date",
+    "vanilla_price",
     "year_fraction",
 ]

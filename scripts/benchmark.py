@@ -6,7 +6,20 @@ python scripts/benchmark.py [NAME] [--help]
 import importlib
 import sys
 
-NAMES = "paper", "barriers", "books", "coverage", "desk", "exercise", "latency", "models", "payoffs", "points", "smile"
+NAMES = (
+    "paper",
+    "barriers",
+    "books",
+    "calibration",
+    "coverage",
+    "desk",
+    "exercise",
+    "latency",
+    "models",
+    "payoffs",
+    "points",
+    "smile",
+)
 
 
 def main() -> None:

@@ -1,9 +1,11 @@
 """What the library assumes of JAX beyond its documentation. `tests/test_jax_internals.py` checks each assumption."""
 
+import contextlib
 import os
 from collections.abc import Container
 
 import jax
+import jax.experimental
 import numpy as np
 from jax.extend import core
 
@@ -59,3 +61,8 @@ def path_axis(shape: tuple[int, ...], paths: int) -> int | None:
     `vmap` keeps them as one axis, but does not say which. So their number must be one that no other axis has.
     """
     return shape.index(paths) if paths in shape else None
+
+
+def in_double_precision() -> contextlib.AbstractContextManager[object]:
+    """Turns x64 on for this thread. Older releases have it among their experimental names."""
+    return vars(jax if "enable_x64" in vars(jax) else jax.experimental)["enable_x64"](True)

@@ -52,6 +52,7 @@ class Model(Node, built_in=True):
     # What a built-in class states of its own dynamics. `_step_order` and `_is_martingale` say whether it still holds.
     _scheme_order: ClassVar[float | None] = None
     _deterministic_rates: ClassVar[bool] = False
+    _ranges: ClassVar[dict[str, tuple[float, float]]] = {}  # within which `calibrate` keeps the parameters
 
     if TYPE_CHECKING:  # Each subclass declares these two, in its own order.
 

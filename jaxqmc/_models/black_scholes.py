@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import Rule, not_negative
@@ -40,6 +41,7 @@ class BlackScholes(GaussianModel, built_in=True):
     _deterministic_rates: ClassVar[bool] = True
     _lognormal: ClassVar[bool] = True
     _by_asset: ClassVar[tuple[str, ...]] = ("spot", "volatility", "dividend")
+    _ranges: ClassVar[dict[str, tuple[float, float]]] = {"volatility": (0, np.inf)}
 
     def __post_init__(self) -> None:
         self._set(volatility=as_term("volatility", self.volatility, per_asset=True))
@@ -56,6 +58,14 @@ class BlackScholes(GaussianModel, built_in=True):
 
     def _increments(self, times: Array, layout: None) -> Increments:
         return NormalIncrements(deviations(self.volatility, times, self._assets), self._correlation_factor())
+
+    def _cumulant(self, maturity: Array, powers: Array) -> Array:
+        return lognormal_cumulant(self.volatility, maturity, powers)
+
+
+def lognormal_cumulant(volatility: Term, maturity: Array, powers: Array) -> Array:
+    variance = integrate_term(volatility, jnp.stack([0 * maturity, maturity]), power=2)[0, 0]
+    return 0.5 * as_complex(variance) * powers * (powers - 1)
 
 
 def deviations(volatility: Term, times: Array, assets: int) -> Array:

@@ -105,6 +105,10 @@ class GaussianModel(MarketModel, built_in=True):
             convert_fields(self)
         super()._check()
 
+    def _cumulant(self, maturity: Array, powers: Array) -> Array:
+        """For one asset, log E (S / forward)**p at this time, for complex `powers` with real parts from 0 to 1."""
+        raise NotImplementedError
+
     def _layout(self, times: np.ndarray) -> PyTree:
         """What `_increments` needs from the host, such as sub-steps, as a pytree of NumPy arrays."""
         return None

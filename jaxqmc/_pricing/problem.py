@@ -79,7 +79,7 @@ class Problem(NamedTuple):
         name = name_of(method)
         rules = finite_leaves("product", product) + finite_leaves("model", model)
         auto, valid = name == "auto", holds(rules + product._rules() + model._rules())
-        product, model = _as_floats((product._reduced() if auto else product, model))
+        product, model = as_floats((product._reduced() if auto else product, model))
         if exercisable := product._holds_rights:
             product = with_exercise_times(
                 product, merged([*as_times("dates", model.dates), *term_knots(model._curves())])
@@ -244,7 +244,7 @@ def _check_continuous(scheme: Scheme) -> None:
         raise ValueError(f"continuous must be False under {name}, {reason}, got True. {advice}")
 
 
-def _as_floats(tree: PyTree) -> PyTree:
+def as_floats(tree: PyTree) -> PyTree:
     """Every leaf as an array of the one float type, so that no mix of numbers and arrays compiles anew."""
     dtype = float_type()
 

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqmc._core.numerics import as_complex, safe_divide, safe_sqrt
+from jaxqmc._core.numerics import as_complex, finite, safe_divide, safe_sqrt
 from jaxqmc._core.running import remaining_sum
 from jaxqmc._core.types import PyTree
+from jaxqmc._integration.fourier import Spectrum, powers_for
 from jaxqmc._paths.line import Line
 from jaxqmc._paths.simulation import Simulation
 from jaxqmc._products.control import Control
@@ -21,10 +22,9 @@ from jaxqmc._products.option import OptionPricer
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc._products.quantities import Arithmetic, Geometric
 
-_PANELS = 384
+_PANELS = 32
 _REACH = 200.0  # of the quadrature, over the standard deviation of the log of the average
-# Beside the mean: the error with half the panels, which is 100 times that with all or more; and that of the tail.
-_HALVED_TOLERANCE, _TAIL_TOLERANCE = 1e-4, 1e-6
+_TOLERANCE = 1e-6  # of its error, beside the mean
 
 
 class GeometricAverage(Control):
@@ -69,19 +69,13 @@ class GeometricAverage(Control):
 def _geometric_price(simulation: Simulation, weights: Array, strike: Array, sign: int) -> tuple[Array, Array]:
     """The undiscounted option on the spot times exp(sum of weighted log-returns), and whether that is accurate."""
     deviation = lax.stop_gradient(safe_sqrt(jnp.sum((weights * simulation.deviations()[:, 0]) ** 2)))
-    # With u = sinh(t) / 2, the trapezoidal rule in t converges exponentially.
-    width = jnp.arcsinh(2 * _REACH / jnp.clip(deviation, 1e-4, 1)) / _PANELS
-    t = width * jnp.arange(_PANELS + 1, dtype=width.dtype)
-    powers = jnp.append(0.5 + 0.5j * as_complex(jnp.sinh(t)), 1)
-    cumulants = simulation.cumulant(as_complex(weights)[:, None] * powers[None])
-    finite = jnp.isfinite(cumulants).all()
     moneyness = jnp.log(simulation.spot[0] / strike) + jnp.sum(weights * simulation.carry[:, 0])
-    # The moments of the average over the strike.
-    moments = jnp.exp(jnp.where(finite, cumulants, 0) + powers * as_complex(moneyness))
-    forward, terms = moments[-1].real, (2 / np.pi * width * moments[:-1].real / jnp.cosh(t)).at[0].divide(2)
-    least = terms.sum()  # the mean of the lesser of that ratio and 1
-    price = (forward if sign > 0 else 1) - least
-    rounding = float(np.finfo(t.dtype).eps) * least
-    halved, tail = abs(least - 2 * terms[::2].sum()), abs(moments[-_PANELS // 32 : -1]).max() / jnp.cosh(t[-1])
-    converged = jnp.maximum(halved - _HALVED_TOLERANCE * price, tail - _TAIL_TOLERANCE * price) < 4 * rounding
-    return strike * price, finite & converged & (price > 1e4 * rounding)
+    powers = powers_for(_REACH / jnp.clip(deviation, 1e-4, 1), _PANELS)
+    cumulants = simulation.cumulant(as_complex(weights)[:, None] * jnp.append(powers, 1)[None])
+    usable, cumulants = jnp.isfinite(cumulants).all(), finite(cumulants)
+    # The means of the average over the strike, and of the lesser of that and 1.
+    spectrum = Spectrum.of(powers, cumulants[:-1])
+    forward, least = jnp.exp(cumulants[-1].real + moneyness), spectrum.capped_mean(moneyness[None])[0]
+    price, rounding = (forward if sign > 0 else 1) - least, float(np.finfo(least.dtype).eps) * least
+    converged = spectrum.error(moneyness) < _TOLERANCE * price + 100 * rounding
+    return strike * price, usable & converged & (price > 1e4 * rounding)

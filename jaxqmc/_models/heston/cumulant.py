@@ -14,8 +14,7 @@ from jax import Array, lax
 
 from jaxqmc._core.numerics import as_complex, polynomial, safe_divide
 
-_LEAST_DISCRIMINANT = 1e-12  # at 0 its root has no derivative
-_LEAST_MOTION = 1e-2  # of kappa + xi, below which the terms of the derivatives cancel
+_LEAST_DISCRIMINANT = {4: 1e-12, 8: 1e-22}  # by the bytes of a float; at 0 its root has no derivative
 
 
 class VarianceParameters(NamedTuple):
@@ -33,7 +32,7 @@ def heston_cumulant(variance: VarianceParameters, lengths: Array, powers: Array)
     v0, kappa, theta, xi, rho = map(as_complex, variance)
     lengths, half = as_complex(lengths)[:, None], 0.5 * xi**2
     source, reversion = 0.5 * powers * (powers - 1), kappa - rho * xi * powers
-    root = jnp.sqrt(reversion**2 - 4 * half * source + _LEAST_DISCRIMINANT)
+    root = jnp.sqrt(reversion**2 - 4 * half * source + _LEAST_DISCRIMINANT[variance.v0.dtype.itemsize])
     memory = -jnp.expm1(-root * lengths) / root
     # The level to which B tends, by whichever formula does not cancel.
     reverts = reversion.real >= 0
@@ -45,12 +44,11 @@ def heston_cumulant(variance: VarianceParameters, lengths: Array, powers: Array)
 
     today, ends = lax.scan(back, jnp.zeros_like(limit[0]), (source, reversion, memory, limit), reverse=True)
     excess = memory * (ends - limit)
-    cumulant = kappa * theta * jnp.sum(limit * lengths + excess * _log_ratio(half * excess), axis=0) + today * v0
-    return jnp.where(variance.kappa + variance.xi > _LEAST_MOTION, cumulant, jnp.nan)
+    return kappa * theta * jnp.sum(limit * lengths + excess * _log_ratio(half * excess), axis=0) + today * v0
 
 
 def _log_ratio(x: Array) -> Array:
     """-log(1 - x) / x, accurate and smooth at 0."""
     near = abs(x) < 0.1
     far = jnp.where(near, 0.5, x)
-    return jnp.where(near, polynomial([1 / n for n in range(1, 13)], jnp.where(near, x, 0)), -jnp.log(1 - far) / far)
+    return jnp.where(near, polynomial([1 / n for n in range(1, 15)], jnp.where(near, x, 0)), -jnp.log(1 - far) / far)

@@ -22,6 +22,7 @@ from jaxqmc._models.heston.censored_square import LARGEST_RATIO, censored_square
 from jaxqmc._models.heston.cumulant import VarianceParameters, heston_cumulant
 from jaxqmc.transforms import BrownianBridge
 
+_LEAST_MOTION = 1e-2  # of kappa + xi, below which the terms of the cumulant's derivatives cancel
 _NO_VARIANCE = 1e-15
 
 
@@ -108,7 +109,8 @@ class HestonIncrements(Increments):
         return BrownianBridge(self.conditioning)._apply(normals)
 
     def cumulant(self, powers: Array) -> Array:
-        return heston_cumulant(self.variance, self.lengths, powers)
+        moves = self.variance.kappa + self.variance.xi > _LEAST_MOTION
+        return jnp.where(moves, heston_cumulant(self.variance, self.lengths, powers), jnp.nan)
 
 
 def _tanh_shortfall(x: Array) -> Array:

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import Rule, as_array, as_count, known, not_negative, warn
-from jaxqmc._core.derivatives import spoil_derivative
+from jaxqmc._core.derivatives import infinite_derivative, spoil_derivative
 from jaxqmc._core.numerics import float_type, safe_sqrt
 from jaxqmc._core.types import AnyArray, RealLike
 from jaxqmc._market.plausibility import warn_if_percentage, warn_of_infinite_variance
 from jaxqmc._models.gaussian import GaussianModel, Increments
-from jaxqmc._models.heston.cumulant import VarianceParameters
+from jaxqmc._models.heston.cumulant import VarianceParameters, heston_cumulant
 from jaxqmc._models.heston.scheme import HestonIncrements, advance, sub_step
 from jaxqmc._paths.path import State, Step
 from jaxqmc._paths.sub_steps import SubSteps, sub_step_counts
@@ -26,6 +26,13 @@ class StochasticVariance(GaussianModel, built_in=True):
 
     _deterministic_rates: ClassVar[bool] = True
     _has_cumulant: ClassVar[bool] = True
+    _ranges: ClassVar[dict[str, tuple[float, float]]] = {
+        "v0": (0, np.inf),
+        "kappa": (1e-3, 100),
+        "theta": (0, 10),
+        "xi": (1e-3, np.inf),
+        "rho": (-0.999, 0.999),
+    }
 
     if TYPE_CHECKING:
 
@@ -109,6 +116,13 @@ class StochasticVariance(GaussianModel, built_in=True):
         typical = safe_sqrt(lengths * (theta + (v0 - theta) * jnp.exp(-kappa * (times[1:] - 0.5 * lengths))))
         first, last = jnp.asarray(layout.elapsed == 0), jnp.asarray(layout.last)
         return HestonIncrements(variance, lengths, sub_steps, first, last, typical)
+
+    def _cumulant(self, maturity: Array, powers: Array) -> Array:
+        variance = VarianceParameters(*(jnp.asarray(x, float_type()) for x in self._given()))
+        # The terms of these two derivatives cancel as both go to 0.
+        still = variance.kappa + variance.xi < float(np.finfo(maturity.dtype).eps) ** (1 / 4)
+        kappa, xi = (infinite_derivative(x, still) for x in (variance.kappa, variance.xi))
+        return heston_cumulant(variance._replace(kappa=kappa, xi=xi), maturity[None], powers[None])
 
     def shift_volatility(self, shift: Array) -> dict[str, RealLike]:
         v0 = self._given()[0]

@@ -10,7 +10,7 @@ from jaxqmc._market.curve import Term
 from jaxqmc._market.dividends import CashDividends
 from jaxqmc._models.gaussian import Increments
 from jaxqmc._models.heston.stochastic_variance import VARIANCE_PARAMETERS, StochasticVariance
-from jaxqmc._models.jumps.jump_diffusion import JUMP_PARAMETERS, JumpDiffusion
+from jaxqmc._models.jumps.jump_diffusion import JUMP_PARAMETERS, JUMP_RANGES, JumpDiffusion
 from jaxqmc._paths.path import State, Step
 from jaxqmc._paths.sub_steps import SubSteps
 
@@ -44,6 +44,7 @@ class Bates(JumpDiffusion, StochasticVariance, built_in=True):
     cash_dividends: CashDividends = None
 
     normals_per_step: ClassVar[int] = 4
+    _ranges: ClassVar[dict[str, tuple[float, float]]] = StochasticVariance._ranges | JUMP_RANGES
 
     def __post_init__(self) -> None:
         self._accept(*VARIANCE_PARAMETERS, *JUMP_PARAMETERS)
@@ -53,3 +54,6 @@ class Bates(JumpDiffusion, StochasticVariance, built_in=True):
 
     def _increments(self, times: Array, layout: SubSteps) -> Increments:
         return self._with_jumps(self._diffusion(times, layout), times)
+
+    def _cumulant(self, maturity: Array, powers: Array) -> Array:
+        return super()._cumulant(maturity, powers) + self._jump_cumulant(maturity, powers)

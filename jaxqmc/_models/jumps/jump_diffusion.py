@@ -26,6 +26,7 @@ from jaxqmc._models.jumps.poisson import (
 from jaxqmc._paths.path import State, Step
 
 JUMP_PARAMETERS = ("intensity", "jump_mean", "jump_volatility")
+JUMP_RANGES = {"intensity": (0.0, LARGEST_MEAN), "jump_mean": (-3.0, 3.0), "jump_volatility": (0.0, 3.0)}
 
 
 class JumpDiffusion(GaussianModel, built_in=True):
@@ -65,6 +66,10 @@ class JumpDiffusion(GaussianModel, built_in=True):
         """The three parameters, and the drift a year that makes up for the jumps."""
         intensity, mean, volatility = (jnp.asarray(getattr(self, name), float_type()) for name in JUMP_PARAMETERS)
         return intensity, mean, volatility, -intensity * jnp.expm1(mean + 0.5 * volatility**2)
+
+    def _jump_cumulant(self, maturity: Array, powers: Array) -> Array:
+        intensity, mean, volatility, drift = self._jump_law()
+        return _jump_cumulant(powers, intensity * maturity, drift * maturity, mean, volatility)
 
     def _with_jumps(self, diffusion: Increments, times: Array) -> Increments:
         intensity, mean, volatility, drift = self._jump_law()
@@ -131,8 +136,11 @@ class JumpIncrements(Increments):
         return jnp.concatenate([self.diffusion.reorder(normals[:first]), normals[first:]])
 
     def cumulant(self, powers: Array) -> Array:
-        means, drift, mean, variance = map(
-            as_complex, (self.means, self.drift, self.jump_mean, self.jump_volatility**2)
-        )
-        jumps = means[:, None] * jnp.expm1(powers * (mean + 0.5 * variance * powers)) + drift[:, None] * powers
+        jumps = _jump_cumulant(powers, self.means[:, None], self.drift[:, None], self.jump_mean, self.jump_volatility)
         return self.diffusion.cumulant(powers) + jumps.sum(axis=0)
+
+
+def _jump_cumulant(powers: Array, *law: Array) -> Array:
+    """The `law` is the mean number of jumps, the drift that makes up for them, and their mean and volatility."""
+    count, drift, mean, volatility = map(as_complex, law)
+    return count * jnp.expm1(powers * (mean + 0.5 * volatility**2 * powers)) + drift * powers

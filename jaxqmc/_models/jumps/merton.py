@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import Rule, known, not_negative
@@ -10,9 +11,9 @@ from jaxqmc._core.types import Real
 from jaxqmc._market.curve import Term, as_term, term_values
 from jaxqmc._market.dividends import CashDividends
 from jaxqmc._market.plausibility import warn_if_percentage
-from jaxqmc._models.black_scholes import NormalIncrements, deviations
+from jaxqmc._models.black_scholes import NormalIncrements, deviations, lognormal_cumulant
 from jaxqmc._models.gaussian import Increments
-from jaxqmc._models.jumps.jump_diffusion import JUMP_PARAMETERS, JumpDiffusion
+from jaxqmc._models.jumps.jump_diffusion import JUMP_PARAMETERS, JUMP_RANGES, JumpDiffusion
 from jaxqmc._paths.path import State, Step
 
 
@@ -45,6 +46,7 @@ class Merton(JumpDiffusion, built_in=True):
     cash_dividends: CashDividends = None
 
     normals_per_step: ClassVar[int] = 3
+    _ranges: ClassVar[dict[str, tuple[float, float]]] = JUMP_RANGES | {"volatility": (0, np.inf)}
 
     def __post_init__(self) -> None:
         self._set(volatility=as_term("volatility", self.volatility))
@@ -67,3 +69,6 @@ class Merton(JumpDiffusion, built_in=True):
 
     def _increments(self, times: Array, layout: None) -> Increments:
         return self._with_jumps(NormalIncrements(deviations(self.volatility, times, 1), None), times)
+
+    def _cumulant(self, maturity: Array, powers: Array) -> Array:
+        return lognormal_cumulant(self.volatility, maturity, powers) + self._jump_cumulant(maturity, powers)

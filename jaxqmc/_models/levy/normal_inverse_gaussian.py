@@ -3,9 +3,11 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import Rule, known, positive, warn
+from jaxqmc._core.numerics import as_complex
 from jaxqmc._core.types import Real
 from jaxqmc._market.curve import Term
 from jaxqmc._market.plausibility import LARGEST_USUAL_VOLATILITY, warn_if_infinite_variance
@@ -47,6 +49,7 @@ class NormalInverseGaussian(GaussianModel, built_in=True):
     _deterministic_rates: ClassVar[bool] = True
     _jumps: ClassVar[bool] = True
     normals_per_step: ClassVar[int] = 2
+    _ranges: ClassVar[dict[str, tuple[float, float]]] = {"alpha": (0.5, 1e4), "delta": (0, np.inf)}
 
     def __post_init__(self) -> None:
         self._accept("alpha", "beta", "delta")
@@ -85,6 +88,18 @@ class NormalInverseGaussian(GaussianModel, built_in=True):
         omega = -self.delta * (2 * self.beta + 1) / (gamma + self._gamma(1))
         mean = self.delta / gamma
         return subordinated_increments(times, inverse_gaussian_table, self.delta * gamma, omega, self.beta * mean, mean)
+
+    def _cumulant(self, maturity: Array, powers: Array) -> Array:
+        alpha, beta, scale = (
+            as_complex(jnp.asarray(x, maturity.dtype)) for x in (self.alpha, self.beta, self.delta * maturity)
+        )
+
+        def rate(p: Array | int) -> Array:
+            """gamma less that of the tilted law, in a form that does not cancel."""
+            gammas = (jnp.sqrt((alpha - beta - power) * (alpha + beta + power)) for power in (0, p))
+            return p * (2 * beta + p) / jnp.add(*gammas)
+
+        return scale * (rate(powers) - powers * rate(1))
 
     def shift_volatility(self, shift: Array) -> dict[str, Real]:
         return {"delta": self.delta * (1 + shift / self._volatility) ** 2}

@@ -3,9 +3,11 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import Rule, positive
+from jaxqmc._core.numerics import as_complex
 from jaxqmc._core.types import Real
 from jaxqmc._market.curve import Term
 from jaxqmc._market.plausibility import warn_if_infinite_variance, warn_if_percentage
@@ -45,6 +47,7 @@ class VarianceGamma(GaussianModel, built_in=True):
     _deterministic_rates: ClassVar[bool] = True
     _jumps: ClassVar[bool] = True
     normals_per_step: ClassVar[int] = 2
+    _ranges: ClassVar[dict[str, tuple[float, float]]] = {"sigma": (1e-4, np.inf), "nu": (1e-6, 100)}
 
     def __post_init__(self) -> None:
         self._accept("sigma", "nu", "theta")
@@ -74,6 +77,13 @@ class VarianceGamma(GaussianModel, built_in=True):
     def _increments(self, times: Array, layout: None) -> Increments:
         omega = jnp.log1p(-self.nu * self._growth) / self.nu
         return subordinated_increments(times, gamma_table, 1 / self.nu, omega, self.theta, self.sigma**2)
+
+    def _cumulant(self, maturity: Array, powers: Array) -> Array:
+        sigma, nu, theta, time = (
+            as_complex(jnp.asarray(x, maturity.dtype)) for x in (self.sigma, self.nu, self.theta, maturity)
+        )
+        tilted, forward = (jnp.log1p(-nu * p * (theta + 0.5 * sigma**2 * p)) for p in (powers, 1))
+        return time / nu * (powers * forward - tilted)
 
     def _peaked_until(self, jumps: bool) -> Real:
         # Beside the peak at time t, a call's gamma goes as distance**(2 t / nu - 1), and a digital's as its

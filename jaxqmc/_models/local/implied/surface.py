@@ -53,7 +53,7 @@ class ImpliedSurface(Surface, Dated):
         maturities = as_times("maturities", self.maturities)
         if not maturities or maturities[0] <= latest(0):
             raise ValueError(f"maturities must hold at least one time, all after today, got {show(maturities)}")
-        strikes, volatilities = _as_cells("strikes", self.strikes, (1, 2)), _as_cells("volatilities", self.volatilities)
+        strikes, volatilities = as_cells("strikes", self.strikes, (1, 2)), as_cells("volatilities", self.volatilities)
         shape = len(maturities), strikes.shape[-1]
         if volatilities.shape != shape or strikes.shape not in (shape, shape[1:]) or not volatilities.size:
             raise ValueError(
@@ -188,7 +188,7 @@ class FittedSurface(Surface):
         return jnp.where(maturities <= latest(smiles.maturity[-1]), deviations / jnp.sqrt(maturities), jnp.nan)
 
 
-def _as_cells(name: str, value: object, ndim: tuple[int, ...] = (2,)) -> AnyArray:
+def as_cells(name: str, value: object, ndim: tuple[int, ...] = (2,)) -> AnyArray:
     """As `as_real`, but cells may be NaN or None, and short rows are filled up with NaN."""
     if isinstance(value, list | tuple):
         rows = [list(row) if isinstance(row, list | tuple) or np.ndim(row) == 1 else None for row in value]

@@ -1,0 +1,1 @@
+"""Between quotes and models: prices with no sampling, implied volatilities, and the fit of a model."""
