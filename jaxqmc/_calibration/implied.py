@@ -5,11 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import Rule, as_real, holds, in_years, positive, show
+from jaxqmc._core.checks import Rule, as_cells, as_real, holds, in_years, positive, show
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.types import AnyArray, RealLike
 from jaxqmc._market.black import deviation_for, log_price
-from jaxqmc._models.local.implied.surface import as_cells
 from jaxqmc._products.base import sign_of
 
 ANY_RANK = tuple(range(8))

@@ -115,6 +115,35 @@ def _describe(ndim: Sequence[int]) -> str:
     return " or ".join(("a number", "a list of numbers", "a matrix of numbers")[rank] for rank in ndim if rank < 3)
 
 
+def as_cells(name: str, value: object, ndim: tuple[int, ...] = (2,)) -> AnyArray:
+    """As `as_real`, but cells may be NaN or None, and short rows are filled up with NaN."""
+    if isinstance(value, list | tuple):
+        rows = [list(row) if isinstance(row, list | tuple) or np.ndim(row) == 1 else None for row in value]
+        if rows and None not in rows:
+            width = max(len(row or ()) for row in rows)
+            value = [[*map(_or_nan, row or ()), *[np.nan] * (width - len(row or ()))] for row in rows]
+        else:
+            value = list(map(_or_nan, value))
+    if is_traced(value):
+        array: AnyArray = jnp.asarray(value).astype(float)
+        as_real(name, np.zeros(array.shape), ndim)
+        return array
+    try:
+        array = np.array(value)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind != "f":
+        return as_array(as_real(name, value, ndim))
+    as_real(name, np.nan_to_num(array), ndim)
+    array = array.astype(np.float64)
+    array.flags.writeable = False
+    return array
+
+
+def _or_nan(cell: object) -> object:
+    return np.nan if cell is None else cell
+
+
 def as_optional(name: str, value: object, ndim: tuple[int, ...] = (0,)) -> Real | None:
     """As `as_real`, but None stays None."""
     return None if value is None else as_real(name, value, ndim)

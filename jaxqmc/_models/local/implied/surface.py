@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import Rule, as_array, as_real, as_times, enforce, is_traced, known, show, warn
+from jaxqmc._core.checks import Rule, as_array, as_cells, as_times, enforce, is_traced, known, show, warn
 from jaxqmc._core.long_set_up import long_set_up_jit
 from jaxqmc._core.pytree import static
 from jaxqmc._core.types import AnyArray, Real, RealLike, Times
@@ -186,32 +186,3 @@ class FittedSurface(Surface):
         if forwards.pays:
             deviations = displaced(deviations, risky, strikes - floor, -floor)
         return jnp.where(maturities <= latest(smiles.maturity[-1]), deviations / jnp.sqrt(maturities), jnp.nan)
-
-
-def as_cells(name: str, value: object, ndim: tuple[int, ...] = (2,)) -> AnyArray:
-    """As `as_real`, but cells may be NaN or None, and short rows are filled up with NaN."""
-    if isinstance(value, list | tuple):
-        rows = [list(row) if isinstance(row, list | tuple) or np.ndim(row) == 1 else None for row in value]
-        if rows and None not in rows:
-            width = max(len(row or ()) for row in rows)
-            value = [[*map(_or_nan, row or ()), *[np.nan] * (width - len(row or ()))] for row in rows]
-        else:
-            value = list(map(_or_nan, value))
-    if is_traced(value):
-        array: AnyArray = jnp.asarray(value).astype(float)
-        as_real(name, np.zeros(array.shape), ndim)
-        return array
-    try:
-        array = np.array(value)
-    except ValueError:
-        array = np.array(None)
-    if array.dtype.kind != "f":
-        return as_array(as_real(name, value, ndim))
-    as_real(name, np.nan_to_num(array), ndim)
-    array = array.astype(np.float64)
-    array.flags.writeable = False
-    return array
-
-
-def _or_nan(cell: object) -> object:
-    return np.nan if cell is None else cell
