@@ -5,13 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import Rule, as_cells, as_real, holds, in_years, positive, show
+from jaxqmc._core.checks import ANY_RANK, Rule, as_cells, as_real, holds, in_years, positive, show
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.types import AnyArray, RealLike
 from jaxqmc._market.black import deviation_for, log_price
 from jaxqmc._products.base import sign_of
-
-ANY_RANK = tuple(range(8))
 
 
 def implied_volatility(

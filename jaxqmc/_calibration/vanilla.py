@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqmc._calibration.implied import ANY_RANK, black_price, check_shapes, intrinsic_value, signs_of, where_valid
-from jaxqmc._core.checks import as_real, finite_leaves, in_years, known, not_negative, positive, show, warn
+from jaxqmc._calibration.implied import black_price, check_shapes, intrinsic_value, signs_of, where_valid
+from jaxqmc._core.checks import ANY_RANK, as_real, finite_leaves, in_years, known, not_negative, positive, show, warn
 from jaxqmc._core.compiling import compiled, loop_jit
 from jaxqmc._core.numerics import float_type, safe_sqrt
 from jaxqmc._core.types import AnyArray, RealLike

@@ -33,6 +33,7 @@ _ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
 _EMPTY = np.empty(0)
 _EMPTY.flags.writeable = False
 
+ANY_RANK = tuple(range(8))  # for an argument that broadcasts
 DAYS_IN_YEAR = 365
 # Dropping the time of day matters if it changes a time by more than this share. An option's value moves by half that.
 _DROPPED_SHARE = 0.02

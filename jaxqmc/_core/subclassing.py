@@ -6,7 +6,7 @@ from typing import TypeVar, cast
 import jax
 import numpy as np
 
-from jaxqmc._core.checks import as_real, in_years, show
+from jaxqmc._core.checks import ANY_RANK, as_real, in_years, show
 from jaxqmc._core.pytree import Node, Value, derived
 
 Subclass = TypeVar("Subclass", bound=Node)
@@ -35,7 +35,7 @@ def _as_leaves(name: str, value: object) -> object:
         return {key: _as_leaves(f"{name}[{key!r}]", item) for key, item in value.items()}
     if isinstance(value, list | tuple) and any(isinstance(item, Node) for item in value):
         return tuple(_as_leaves(f"{name}[{index}]", item) for index, item in enumerate(value))
-    return as_real(name, value, tuple(range(8)))
+    return as_real(name, value, ANY_RANK)
 
 
 def with_fields(node: Subclass, method: str, fields: object) -> Subclass:

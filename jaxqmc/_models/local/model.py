@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqmc._core.checks import (
+    ANY_RANK,
     Rule,
     as_array,
     as_count,
@@ -254,7 +255,7 @@ def _entry(term: Term, asset: int) -> Term:
 
 def _pairs(*rules: Rule) -> tuple[Array, Array, tuple[int, ...]]:
     """Two arguments, checked, broadcast together and flattened, and their common shape."""
-    arrays = [as_real(rule.name, rule.value, tuple(range(8))) for rule in rules]
+    arrays = [as_real(rule.name, rule.value, ANY_RANK) for rule in rules]
     enforce(rule._replace(value=array) for rule, array in zip(rules, arrays, strict=True))
     shape = np.broadcast_shapes(*map(np.shape, arrays))
     first, second = (jnp.broadcast_to(jnp.asarray(array, float_type()), shape).ravel() for array in arrays)
