@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxqmc._core.checks import as_real, as_times, enforce, positive, show
 from jaxqmc._core.types import RealLike, Times
-from jaxqmc._models.local.implied.repair import LEAST_MOVE
+from jaxqmc._models.local.implied.fit.outcome import LEAST_MOVE
 from jaxqmc._models.local.implied.surface import ImpliedSurface
 from jaxqmc._models.local.local_surface import LocalSurface
 from jaxqmc._models.local.model import LocalVolatility

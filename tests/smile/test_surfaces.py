@@ -11,7 +11,8 @@ from skews import DIVIDEND, MATURITIES, QUOTES, RATE, SPOT, STRIKES, changed, fo
 
 import jaxqmc as jq
 from jaxqmc._models.local.implied.displacement import displaced
-from jaxqmc._models.local.implied.quadratic_program import QuadraticProgram
+from jaxqmc._models.local.implied.fit.blocks import Rows
+from jaxqmc._models.local.implied.fit.quadratic_program import QuadraticProgram
 
 NAN = np.nan
 # One shape for all look-ups, which then share their programs.
@@ -234,9 +235,12 @@ def test_the_quadratic_program_agrees_with_scipy():
     expected = optimize.minimize(
         lambda x: x @ x, np.zeros(12), constraints={"type": "ineq", "fun": conditions}, tol=1e-14
     )
-    program = QuadraticProgram(np.tile(np.eye(4), (3, 1, 1)), values, slopes)
+    squares = Rows(np.zeros((3, 4)), np.ones((3, 4, 1)), np.tile(np.arange(4, 8)[:, None], (3, 1, 1)))
+    rows = Rows(values, slopes * (np.arange(8) >= [[[4]], [[0]], [[0]]]), np.tile(np.arange(8), (3, 2, 1)))
+    program = QuadraticProgram(squares, np.ones((3, 4)), rows, np.zeros((3, 2)), np.full((3, 2), 1e12))
     assert abs(expected.x).max() > 0.01
-    np.testing.assert_allclose(jax.jit(QuadraticProgram.solve)(program).ravel(), expected.x, atol=1e-6)
+    for solution in (program.solve_on_host(4), jax.jit(QuadraticProgram.solve, static_argnums=1)(program, 4)):
+        np.testing.assert_allclose(solution.x.ravel(), expected.x, atol=1e-6)
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxqmc._core.checks import Rule
 from jaxqmc._core.derivatives import KINK
@@ -109,8 +109,9 @@ def increasing(name: str, values: RealLike) -> Rule:
     """The rule that each row rises, apart from entries that are NaN."""
 
     def rises(x: AnyArray) -> AnyArray:
-        count = x.shape[-1]
-        earlier = np.tri(count, k=-1, dtype=bool).reshape((1,) * (x.ndim - 1) + (count, count))
-        return ~((x[..., None] <= x[..., None, :]) & earlier).any(axis=-1)
+        xp = jnp if isinstance(x, Array) else np
+        given = xp.where(x == x, x, -np.inf)
+        highest = lax.cummax(given, x.ndim - 1) if xp is jnp else np.maximum.accumulate(given, axis=-1)
+        return xp.concatenate([xp.ones_like(x[..., :1], bool), ~(x[..., 1:] <= highest[..., :-1])], axis=-1)
 
     return Rule(name, values, rises, "sorted and not repeated")

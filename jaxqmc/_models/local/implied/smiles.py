@@ -12,10 +12,12 @@ from jax import Array, lax
 
 from jaxqmc._models.local.implied.splines import Spline
 
-# Spare knots let a smile bend around an arbitrage without moving a quote: these in each wing, and one between
-# neighbouring quotes unless there are so many that they leave no room to.
+FEW_QUOTES = 2  # So many say nothing of how a smile bends.
+# Spare knots let a smile bend around an arbitrage without moving a quote: these in each wing and between few quotes,
+# and else one between neighbouring quotes, unless there are so many that they leave no room to.
 _WING_KNOTS = 8
 _MANY_STRIKES = 24
+_MOST_SMOOTH_GAPS = 48  # between the knots among the quotes, where a smile need not pass through each
 _SQUASH = 3.0  # standard deviations, beyond which the wings begin to level off
 
 
@@ -59,23 +61,22 @@ class Smile(NamedTuple):
     @classmethod
     def through(cls, maturity: Array, moneyness: Array, variances: Array, count: Array) -> Self:
         """The smile through the first `count` quotes. The other entries repeat the last of those."""
-        index = jnp.arange(len(moneyness), dtype=count.dtype)
-        quoted = index < count
-        near = jnp.where(quoted, 1 / (1 + moneyness**2 / variances) ** 2, 0)
-        typical = jnp.sum(near * variances) / near.sum()
-        scale = jnp.sqrt(_SQUASH**2 * typical + jnp.mean(moneyness**2, where=quoted))
-        # One more point, so that even a single quote has a neighbour.
-        beyond = (jnp.arange(len(index) + 1, dtype=count.dtype) - count + 1).astype(scale.dtype)
-        points = jnp.where(beyond > 0, beyond, jnp.append(squashed(moneyness, scale), 0))
+        typical, scale, points = _squashing(moneyness, variances, count)
         plain = Spline.through(points, count, jnp.log(jnp.append(variances, variances[-1])))
-
-        spacing, (_, total) = _spacing(len(index)), quote_knots(len(index))
-        place, last = jnp.arange(total, dtype=scale.dtype) - _WING_KNOTS, spacing * (count - 1).astype(scale.dtype)
-        place = jnp.clip(place, 0, last) / spacing + (place - jnp.clip(place, 0, last)) / _WING_KNOTS
-        knots = jnp.interp(place, jnp.arange(-1.0, len(points), dtype=scale.dtype), jnp.append(-1, points))
+        spacing = 2 if len(moneyness) <= _MANY_STRIKES else 1
+        gaps = jnp.where(count == FEW_QUOTES, _WING_KNOTS, spacing * (count - 1))
+        knots, size = _knots(points, count, gaps, knot_count(len(moneyness), False))
         values, _, bends = plain(jnp.minimum(knots, 1))
-        size = last + (2 * _WING_KNOTS + 1)
         return cls(maturity, jnp.sqrt(typical), scale, Spline(knots, size, values, bends))
+
+    @classmethod
+    def flat(cls, maturity: Array, moneyness: Array, variances: Array, count: Array) -> Self:
+        """A first guess, with knots that suit those quotes. They keep to the strikes as the forward moves."""
+        typical, scale, points = _squashing(moneyness, variances, count)
+        gaps = jnp.where(count > 1, jnp.clip(2 * (count - 1), _WING_KNOTS, _MOST_SMOOTH_GAPS), 0)
+        knots, size = _knots(points, count, gaps, knot_count(len(moneyness), True))
+        zeros = jnp.zeros_like(knots)
+        return cls(maturity, jnp.sqrt(typical), scale, Spline(knots, size, zeros + jnp.log(typical), zeros))
 
     def __call__(self, moneyness: Array) -> Variance:
         inverse = lax.rsqrt(moneyness**2 + self.scale**2)
@@ -90,22 +91,42 @@ class Smile(NamedTuple):
         low, high = unsquashed(jnp.stack([knots[_WING_KNOTS], knots[size.astype(int) - 1 - _WING_KNOTS]]), self.scale)
         return abs(moneyness - jnp.clip(moneyness, low, high)) / self.deviation
 
-    def moved(self, logs: Array) -> Self:
-        """The smile with these added to the log of the variance at its knots."""
+    def moved(self, coefficients: Array) -> Self:
+        """The smile with the spline of these coefficients added to the log of the variance."""
+        return self.plus(self.spline.like(coefficients))
+
+    def plus(self, move: Spline) -> Self:
         knots, size, values, bends = self.spline
-        bends += Spline.through(knots, size, logs).bends
-        return self._replace(spline=Spline(knots, size, values + logs, bends))
+        return self._replace(spline=Spline(knots, size, values + move.values, bends + move.bends))
 
     def earlier(self) -> Self:
         """For all maturities: the smile before each. The first stands before itself."""
         return jax.tree.map(lambda x: jnp.concatenate([x[:1], x[:-1]]), self)
 
 
-def _spacing(strikes: int) -> int:
-    return 2 if strikes <= _MANY_STRIKES else 1
+def knot_count(strikes: int, smooth: bool) -> int:
+    """The length of the arrays of a smile with up to so many quotes, which is `Smile.flat` if `smooth`."""
+    gaps = 2 * (strikes - 1)
+    gaps = min(gaps, _MOST_SMOOTH_GAPS) if smooth else gaps if strikes <= _MANY_STRIKES else strikes - 1
+    return max(gaps, _WING_KNOTS) + 2 * _WING_KNOTS + 1
 
 
-def quote_knots(strikes: int) -> tuple[slice, int]:
-    """Which knots are at the quotes, and how many there are in all."""
-    end = _WING_KNOTS + _spacing(strikes) * (strikes - 1) + 1
-    return slice(_WING_KNOTS, end, _spacing(strikes)), end + _WING_KNOTS
+def _squashing(moneyness: Array, variances: Array, count: Array) -> tuple[Array, Array, Array]:
+    """The variance near the money, the scale, and the squashed quotes followed by 1, 2, ..."""
+    quoted = jnp.arange(len(moneyness), dtype=count.dtype) < count
+    near = jnp.where(quoted, 1 / (1 + moneyness**2 / variances) ** 2, 0)
+    typical = jnp.sum(near * variances) / near.sum()
+    scale = jnp.sqrt(_SQUASH**2 * typical + jnp.mean(moneyness**2, where=quoted))
+    # One more point, so that even a single quote has a neighbour.
+    beyond = (jnp.arange(len(moneyness) + 1, dtype=count.dtype) - count + 1).astype(scale.dtype)
+    return typical, scale, jnp.where(beyond > 0, beyond, jnp.append(squashed(moneyness, scale), 0))
+
+
+def _knots(points: Array, count: Array, gaps: Array, total: int) -> tuple[Array, Array]:
+    """Those of the wings, with so many `gaps` from the first quote to the last, and how many of the `total` count."""
+    place, gaps = jnp.arange(total, dtype=points.dtype) - _WING_KNOTS, gaps.astype(points.dtype)
+    among = jnp.clip(place, 0, gaps)
+    place = among * (count - 1).astype(points.dtype) / jnp.maximum(gaps, 1) + (place - among) / _WING_KNOTS
+    knots = jnp.interp(place, jnp.arange(-1.0, len(points), dtype=points.dtype), jnp.append(-1, points))
+    # The padding must rise too.
+    return knots + jnp.maximum(place - (len(points) - 1), 0), gaps + (2 * _WING_KNOTS + 1)

@@ -25,10 +25,32 @@ class Spline(NamedTuple):
         bends = _solve_tridiagonal(*(jnp.where(inner, row / (2 * (before + after)), 0) for row in rows))
         return cls(knots, size, values, jnp.pad(bends, 1))
 
+    def like(self, coefficients: Array) -> Self:
+        """The spline on these knots with these coefficients of B-splines, each of which reaches two knots each way."""
+        gaps, slopes = jnp.diff(self.knots), jnp.diff(coefficients) / jnp.diff(self.centres)
+        before, after = gaps[:-1], gaps[1:]
+        bends = 2 * jnp.diff(slopes) / (before + after)
+        offsets = (before - after) / 3 * (slopes[:-1] + bends * before / 2) + before * after / 6 * bends
+        bends, offsets = (jnp.pad(jnp.where(self._inner, x, 0), 1) for x in (bends, offsets))
+        return self._replace(values=coefficients + offsets, bends=bends)
+
+    @property
+    def centres(self) -> Array:
+        """Greville's points. A straight line's coefficients are its values there."""
+        return self.knots + jnp.pad(jnp.where(self._inner, jnp.diff(self.knots, 2) / 3, 0), 1)
+
+    @property
+    def _inner(self) -> Array:
+        return jnp.arange(2, len(self.knots), dtype=self.size.dtype) < self.size
+
+    def cells(self, x: Array) -> Array:
+        """The knot at which the piece that holds each point begins."""
+        cell = jnp.searchsorted(self.knots[1:-1], x, side="right", method="scan")
+        return jnp.minimum(cell, jnp.maximum(self.size - 2, 0).astype(cell.dtype))
+
     def __call__(self, x: Array) -> tuple[Array, Array, Array]:
         """The value and its first two derivatives at the points `x`."""
-        cell = jnp.searchsorted(self.knots[1:-1], x, side="right", method="scan")
-        cell = jnp.minimum(cell, jnp.maximum(self.size - 2, 0).astype(cell.dtype))
+        cell = self.cells(x)
         rows = jnp.stack([self.knots, self.values, self.bends], axis=1)
         (start, first, bend), (end, second, next_bend) = jnp.stack([rows[:-1], rows[1:]])[:, cell].swapaxes(1, 2)
         gap = end - start

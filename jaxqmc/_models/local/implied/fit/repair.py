@@ -1,0 +1,87 @@
+"""The least change that frees interpolated quotes of arbitrage."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._core.types import Real
+from jaxqmc._models.local.implied.arbitrage import CLEAN_SHARE, margins
+from jaxqmc._models.local.implied.fit.quadratic_program import QuadraticProgram
+from jaxqmc._models.local.implied.fit.terms import Inequality, Square, linearised
+from jaxqmc._models.local.implied.quotes import Quotes
+from jaxqmc._models.local.implied.smiles import FEW_QUOTES, Smile, squashed, unsquashed
+from jaxqmc._models.local.implied.splines import Spline
+
+
+class RepairRound(NamedTuple):
+    """One round meets its conditions to first order. If it finds them met, it does nothing."""
+
+    share: Real  # of the margins
+    quote_cost: Real  # how much more a quote costs to move than the curve beside it to bend
+    lenient: Real  # whether it overlooks all but the calendar conditions among the quotes
+
+
+# Smiles that cross are first moved apart whole, or they would wriggle to save each quote a little of its move. After
+# that a quote moves only if it must. The margins shrink, so that a round which nearly met its own is the last.
+ROUNDS = (RepairRound(CLEAN_SHARE, 30.0, 1.0), *(RepairRound(share, 1e6, 0.0) for share in (1.0, 0.85, 0.7, 0.55)))
+
+
+def program(quotes: Quotes, smiles: Smile, round_: RepairRound) -> QuadraticProgram:
+    """For the next move of the smiles."""
+
+    def terms(
+        earlier: Smile, smile: Smile, move: Spline, data: tuple[Array, ...]
+    ) -> tuple[list[Square], list[Inequality]]:
+        moneyness, costs, shaped = data
+        at_quotes = Square(moneyness, move(squashed(moneyness, smile.scale))[0], round_.quote_cost * costs)
+        points, rise, *butterflies = margins(earlier, smile, round_.share)
+        strict = round_.lenient == 0
+        quoted = shaped & (earlier.outside(points) + smile.outside(points) < 1e-3)
+        conditions = [Inequality(points, rise, strict | quoted), *(Inequality(points, x, strict) for x in butterflies)]
+        return [at_quotes, *_costs(move, smile.scale)], conditions
+
+    # A quote's cost is the square of its move in volatility points.
+    costs = jnp.where(quotes.real, quotes.volatilities**2, 0) / jnp.mean(quotes.volatilities**2, where=quotes.real)
+    # Between one or two quotes a smile's shape is only a guess, so that is no reason to move them.
+    shaped = quotes.counts > FEW_QUOTES
+    return linearised(terms, smiles, quotes.live, (quotes.moneyness, costs, shaped & jnp.append(True, shaped[:-1])))
+
+
+def _costs(move: Spline, scale: Array) -> list[Square]:
+    """The size, the slope and the bend of a move."""
+    knots, size, values, bends = move
+    real = jnp.arange(1, len(knots), dtype=size.dtype) < size
+    gaps, points = jnp.where(real, jnp.diff(knots), 0), unsquashed(knots, scale)
+    spans = (jnp.pad(gaps, (0, 1)) + jnp.pad(gaps, (1, 0))) / 2
+    return [
+        Square(points, values, spans),
+        Square(unsquashed((knots[1:] + knots[:-1]) / 2, scale), jnp.diff(values) / jnp.diff(knots), gaps / 4),
+        Square(points, bends, spans / 64),
+    ]
+
+
+def borrowed_shapes(quotes: Quotes, smiles: Smile) -> Array:
+    """The moves that give each smile with only one or two quotes the shape of the nearest with more, in time.
+
+    They leave the quotes where they are.
+    """
+    index, counts = np.arange(len(quotes.counts), dtype=np.int32), jnp.where(quotes.live, quotes.counts, 0)
+    lends = counts >= jnp.minimum(counts.max(), FEW_QUOTES + 1)
+    before = jax.lax.cummax(jnp.where(lends, index, -1))
+    after = jax.lax.cummin(jnp.where(lends, index, len(index)), reverse=True)
+    sides = jnp.stack([jnp.where(before < 0, after, before), jnp.where(after == len(index), before, after)], axis=1)
+
+    def moves(smile: Smile, lenders: Smile, ends: Array) -> Array:
+        centres, (start, end) = smile.spline.centres, lenders.maturity
+        first, last = jax.vmap(Smile.__call__, (0, None))(lenders, unsquashed(centres, smile.scale)).value
+        shape = jnp.log(first + (last - first) * (smile.maturity - start) / jnp.where(end > start, end - start, 1))
+        # The smile is a straight line through its quotes, so the shape's own line through them comes off.
+        low, high = ends = squashed(ends, smile.scale)
+        at_low, at_high = smile.spline.like(shape)(ends)[0]
+        return shape - at_low - (at_high - at_low) * (centres - low) / jnp.where(high > low, high - low, 1)
+
+    found = jax.vmap(moves)(smiles, jax.tree.map(lambda x: x[sides], smiles), quotes.moneyness[:, np.array([0, -1])])
+    return jnp.where(lends[:, None], 0, found)
