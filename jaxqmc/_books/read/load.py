@@ -72,6 +72,23 @@ def load_book(
     >>> trade.product.maturity, trade.model.volatility
     (1.0, 0.2)
     """
+    reader = reader_for(valuation_date, date_order, decimal)
+    shared = None if market is None else _load_market(market, reader, encoding)
+    with _without_collections():
+        if is_frame(file):
+            return frame_trades(file) or build_trades(_read_frame(file, reader, shared))
+        content = read_content(file, reader, encoding)
+        if isinstance(content, Workbook):
+            return build_trades(_read_workbook(content, sheet, reader, shared))
+        if sheet is not None:
+            raise ValueError(f"sheet must be None for a file that is not a workbook, got {show(sheet)}")
+        if _is_json(file, content):
+            return build_trades(read_json(content, reader, shared))
+        return build_trades(_read_table(read_sheet(content), reader, shared))
+
+
+def reader_for(valuation_date: object, date_order: str | None, decimal: str | None) -> Reader:
+    """The reader with what the user has stated."""
     if date_order is not None:
         as_choice("date_order", date_order, ORDERS)
     if decimal is not None:
@@ -80,19 +97,7 @@ def load_book(
         today = current_date() if valuation_date is None else as_date(valuation_date, date_order)
     except ValueError as error:
         raise ValueError(f"valuation_date: {error}") from None
-    reader = Reader(NumberFormat(decimal or ".", stated=decimal is not None), date_order, today)
-    shared = None if market is None else _load_market(market, reader, encoding)
-    with _without_collections():
-        if is_frame(file):
-            return frame_trades(file) or build_trades(_read_frame(file, reader, shared))
-        content = _content(file, reader, encoding)
-        if isinstance(content, Workbook):
-            return build_trades(_read_workbook(content, sheet, reader, shared))
-        if sheet is not None:
-            raise ValueError(f"sheet must be None for a file that is not a workbook, got {show(sheet)}")
-        if _is_json(file, content):
-            return build_trades(read_json(content, reader, shared))
-        return build_trades(_read_table(read_sheet(content), reader, shared))
+    return Reader(NumberFormat(decimal or ".", stated=decimal is not None), date_order, today)
 
 
 @contextlib.contextmanager
@@ -107,10 +112,11 @@ def _without_collections() -> Iterator[None]:
             gc.enable()
 
 
-def _content(file: BookFile, reader: Reader, encoding: str | None) -> str | Workbook:
+def read_content(file: BookFile, reader: Reader, encoding: str | None) -> str | Workbook:
+    """The file's text, or its cells if it is a workbook."""
     if isinstance(file, str | os.PathLike):
         with open(file, "rb") as stream:
-            return _content(stream, reader, encoding)
+            return read_content(stream, reader, encoding)
     if not hasattr(file, "read"):
         raise TypeError(f"file must be a path, an open file or a DataFrame, got {show(file)}")
     content = file.read(limits.FILE_BYTES + 1)
@@ -191,7 +197,7 @@ def _texts(book: Workbook, parts: MarketSheets) -> set[str]:
 
 def _load_market(file: BookFile, reader: Reader, encoding: str | None) -> Market:
     try:
-        content = _content(file, reader, encoding)
+        content = read_content(file, reader, encoding)
         if isinstance(content, str):
             return read_json_market(content, reader)
         parts = MarketSheets(content.sheets)

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeAlias
 
 from jaxqmc._books import limits
@@ -12,7 +12,7 @@ from jaxqmc._books.read.sheets.csv_versions import FIRST_WORKBOOK, find_version
 from jaxqmc._books.text.cells import cell_place, narrow, refuse_errors
 
 _SEPARATORS = ",;\t|"
-_TITLE_LINES = 100
+TITLE_LINES = 100
 _HEADER_WORDS = {"product", "type", "id", "spot", "strike", "maturity", "rate", "volatility", "kind"}
 _LATER_WORDS = {"underlying", "underlyings", "quantity", "tradeid", "expiry", "times"}
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060]")
@@ -39,27 +39,38 @@ class Sheet(NamedTuple):
 
 def read_sheet(text: str) -> Sheet:
     """Find the header and the separator. Titles, empty rows, remarks and repeated headers are dropped."""
-    lines = (text if text.isascii() else _INVISIBLE.sub("", text)).split("\n", _TITLE_LINES)
-    splits = [
-        (n, mark, line[:10_000].split(mark)) for n, line in enumerate(lines[:_TITLE_LINES]) for mark in _SEPARATORS
-    ]
-    found = _find_header([cells for _, _, cells in splits])
-    if found is None:
+    if (found := split_at_header(text, _find_header)) is None:
         raise ValueError(
-            f"no header in the first {_TITLE_LINES} rows. A CSV book needs a row of column names such as "
+            f"no header in the first {TITLE_LINES} rows. A CSV book needs a row of column names such as "
             "id, product, kind, strike, maturity, spot, rate, volatility; a JSON book starts with '{'"
         )
+    lines, separator, records = found
+    number, header = next(records)
+    return Sheet(find_version(lines), separator, number, header, _trade_rows(records, header))
+
+
+def split_at_header(
+    text: str, find_header: Callable[[list[list[str]]], int | None]
+) -> tuple[list[str], str, Iterator[tuple[int, list[str]]]] | None:
+    """The lines up to and with the header, the separator, and the rows from the header on.
+
+    `find_header` picks the header among the first lines, each split by each separator.
+    """
+    lines = (text if text.isascii() else _INVISIBLE.sub("", text)).split("\n", TITLE_LINES)
+    splits = [
+        (n, mark, line[:10_000].split(mark)) for n, line in enumerate(lines[:TITLE_LINES]) for mark in _SEPARATORS
+    ]
+    if (found := find_header([cells for _, _, cells in splits])) is None:
+        return None
     start, separator, _ = splits[found]
     # Quoting is strict, or a stray quote would swallow trades. Spaces after a closing quote are harmless.
     body = re.sub(rf'" +(?=[{separator}\n]|\Z)', '"', "\n".join(lines[start:]))
-    records = _records(body, separator, start + 1)
-    _, header = next(records)
-    return Sheet(find_version(lines[: start + 1]), separator, start + 1, header, _trade_rows(records, header))
+    return lines[: start + 1], separator, _records(body, separator, start + 1)
 
 
 def find_sheet(rows: Rows, name: str | None) -> Sheet | None:
     """The trades in the cells of a workbook's sheet or of a DataFrame, if they have a header."""
-    start = _find_header([cells for _, cells in rows[:_TITLE_LINES]])
+    start = _find_header([cells for _, cells in rows[:TITLE_LINES]])
     if start is None:
         return None
     version = find_version((cell for _, cells in rows[: start + 1] for cell in cells), FIRST_WORKBOOK)
