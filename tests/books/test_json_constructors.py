@@ -86,7 +86,7 @@ def test_rights(read, name, arguments):
         ({**FLAT, "cash_dividends": {**CASH, "times": {"maturity": 1, "steps": 100_001}}}, "too many steps"),
         ({**FLAT, "cash_dividends": [{**CASH, "times": {"maturity": 1, "steps": 60_000}}] * 2}, "too many steps"),
         (local("lambda t, s: 0.2"), "model.surface: expected an object"),
-        (local({**LOCAL, "volatilities": [[0.2] * 101] * 100}), "too many points of a surface: 10,100"),
+        (local({**LOCAL, "volatilities": [[0.2] * 1001] * 100}), "too many points of a surface: 100,100"),
     ],
 )
 def test_a_bad_market_says_why(read, model, message):
