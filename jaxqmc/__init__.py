@@ -7,6 +7,7 @@ from jaxqmc._books.trade import Trade
 from jaxqmc._calibration.calibrate import Calibration, calibrate
 from jaxqmc._calibration.implied import implied_volatility
 from jaxqmc._calibration.vanilla import vanilla_price
+from jaxqmc._chains.chain import Chain, read_chain
 from jaxqmc._core.dates import valuation_date, year_fraction
 from jaxqmc._core.derivatives import DerivativeError, DerivativeWarning
 from jaxqmc._core.pytree import static
@@ -78,6 +79,7 @@ __all__ = [
     "CallProbabilities",
     "Cancellable",
     "Cash",
+    "Chain",
     "Comparison",
     "Curve",
     "DerivativeError",
@@ -134,6 +136,7 @@ __all__ = [
     "price",
     "price_book",
     "quoted_curve",
+    "read_chain",
     "reduce_dimension",
     "regression_transform",
     "schedule",

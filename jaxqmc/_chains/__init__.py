@@ -1,0 +1,1 @@
+"""From the listed prices of options to forwards, curves and quoted volatilities."""

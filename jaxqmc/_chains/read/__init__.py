@@ -1,0 +1,1 @@
+"""From files and DataFrames of listed options to their quotes."""
