@@ -2,7 +2,9 @@
 
 import argparse
 import re
+from collections.abc import Callable
 
+from jaxqmc._books.catalogue import MODELS
 from jaxqmc._books.price.pricing import SPOT_SHIFTS, VOLATILITY_SHIFTS
 from jaxqmc._books.text.dates import ORDERS
 from jaxqmc._books.text.numbers import NumberFormat
@@ -71,7 +73,31 @@ def parser() -> argparse.ArgumentParser:
     _add_sampling_flags(compare, PATHS, str(PATHS))
     compare.add_argument("--plot", metavar="FILE", help="save the plot here, as .png, .svg or .pdf")
     _add_shared_flags(compare)
+
+    summary = "a model to the listed options of one underlying, and write its market"
+    fit = commands.add_parser("fit", help=f"fit {summary}", description=f"Fit {summary}.", allow_abbrev=False)
+    _add_fit_flags(fit)
     return top
+
+
+def _add_fit_flags(command: argparse.ArgumentParser) -> None:
+    add, models = command.add_argument, ", ".join(sorted(cls.__name__ for cls in MODELS.classes.values()))
+    add("chains", nargs="+", metavar="CHAIN", help="a CSV or .xlsx file of bids and asks, or - for standard input")
+    add("--model", default="LocalVolatility", metavar="NAME", help=f"one of {models} (default: LocalVolatility)")
+    add("--name", metavar="UNDERLYING", help="its name in the market (default: its ticker, or else the file's name)")
+    add("--valuation-date", metavar="YYYY-MM-DD", help="the day of the quotes, if the files do not state it")
+    add("--spot", type=float, metavar="S", help="the underlying's price (default: what the files state)")
+    add(
+        "--rate",
+        type=_rate,
+        metavar="R",
+        help="the interest rate, such as 0.04 or 4%% (default: what the quotes imply)",
+    )
+    add("--output", metavar="FILE", help="write the market here, as JSON, and not to standard output")
+    add("--plot", metavar="FILE", help="save a plot of the fit against bid and ask here, as .png, .svg or .pdf")
+    _add_text_flags(command.add_argument_group("reading the chain").add_argument)
+    _add_running_flags(command.add_argument_group("running").add_argument)
+    command.set_defaults(float32=False)
 
 
 def _add_sampling_flags(command: argparse.ArgumentParser, paths: int | None, described: str) -> None:
@@ -98,11 +124,19 @@ def _add_shared_flags(command: argparse.ArgumentParser) -> None:
     add("--market", metavar="FILE", help="a JSON file or a workbook with the market, for a book that has none")
     add("--sheet", metavar="NAME", help="the workbook's sheet of trades, if several could be")
     add("--valuation-date", metavar="YYYY-MM-DD", help="the day from which dates count, by ACT/365F")
+    _add_text_flags(add)
+    add = command.add_argument_group("running").add_argument
+    add("--float32", action="store_true", help="single precision: faster, and good to about six digits")
+    _add_running_flags(add)
+
+
+def _add_text_flags(add: Callable[..., object]) -> None:
     add("--date-order", choices=ORDERS, type=str.lower, help="how to read 01/02/2027")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',': how to read 1,000 and 1.000")
     add("--encoding", metavar="NAME", help="the code page of a file that is not Unicode, such as cp1251")
-    add = command.add_argument_group("running").add_argument
-    add("--float32", action="store_true", help="single precision: faster, and good to about six digits")
+
+
+def _add_running_flags(add: Callable[..., object]) -> None:
     add(
         "--progress",
         action=argparse.BooleanOptionalAction,
@@ -126,6 +160,13 @@ def _shifts(text: str) -> list[float]:
         return [NumberFormat().read(word.strip(), percent=True) for word in text.split(",")]
     except ValueError as error:
         raise argparse.ArgumentTypeError(f"{error}. Write shifts such as -10%,0,10%") from None
+
+
+def _rate(text: str) -> float:
+    try:
+        return NumberFormat().read(text, percent=True)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(f"{error}. Write a rate such as 0.04 or 4%") from None
 
 
 def _words(text: str) -> list[str]:

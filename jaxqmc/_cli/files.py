@@ -28,15 +28,20 @@ def read_book(flags: argparse.Namespace) -> list[Trade]:
 
 def check_output(path: str, flags: argparse.Namespace) -> None:
     """Refuse, before the work is done, a path that cannot or must not be written."""
-    for name, source in (("book", flags.file), ("market", flags.market)):
-        if source is not None and os.path.isfile(path) and _is_book(path, source):
+    check_not_input(path, [("book", flags.file), ("market", flags.market)])
+
+
+def check_not_input(path: str, inputs: list[tuple[str, str | None]]) -> None:
+    """The same, for a command with these inputs: what each is, and its path."""
+    for name, source in inputs:
+        if source is not None and os.path.isfile(path) and _is_same(path, source):
             raise ValueError(f"{path} is the {name} itself. Write to another file")
     check_writable(path)
 
 
-def _is_book(path: str, book: str) -> bool:
+def _is_same(path: str, source: str) -> bool:
     try:
-        return os.path.samestat(os.stat(path), os.stat(sys.stdin.fileno() if book == "-" else book))
+        return os.path.samestat(os.stat(path), os.stat(sys.stdin.fileno() if source == "-" else source))
     except OSError:
         return False
 
