@@ -29,6 +29,7 @@ nav:
       - gallery.md
       - models.md
       - smile.md
+      - chains.md
       - extending.md
       - greeks.md
       - calibration.md
