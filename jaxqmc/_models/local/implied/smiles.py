@@ -4,10 +4,12 @@ Each smile is a cubic spline of the log of the total variance w. Its argument is
 (-1, 1), so that the wings level off. Between maturities w is linear in time at fixed k.
 """
 
+from types import ModuleType
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxqmc._models.local.implied.splines import Spline
@@ -73,7 +75,7 @@ class Smile(NamedTuple):
     def flat(cls, maturity: Array, moneyness: Array, variances: Array, count: Array) -> Self:
         """A first guess, with knots that suit those quotes. They keep to the strikes as the forward moves."""
         typical, scale, points = _squashing(moneyness, variances, count)
-        gaps = jnp.where(count > 1, jnp.clip(2 * (count - 1), _WING_KNOTS, _MOST_SMOOTH_GAPS), 0)
+        gaps = jnp.where(count > 1, _smooth_gaps(count, jnp), 0)
         knots, size = _knots(points, count, gaps, knot_count(len(moneyness), True))
         zeros = jnp.zeros_like(knots)
         return cls(maturity, jnp.sqrt(typical), scale, Spline(knots, size, zeros + jnp.log(typical), zeros))
@@ -106,9 +108,12 @@ class Smile(NamedTuple):
 
 def knot_count(strikes: int, smooth: bool) -> int:
     """The length of the arrays of a smile with up to so many quotes, which is `Smile.flat` if `smooth`."""
-    gaps = 2 * (strikes - 1)
-    gaps = min(gaps, _MOST_SMOOTH_GAPS) if smooth else gaps if strikes <= _MANY_STRIKES else strikes - 1
+    gaps = int(_smooth_gaps(strikes, np)) if smooth else (2 if strikes <= _MANY_STRIKES else 1) * (strikes - 1)
     return max(gaps, _WING_KNOTS) + 2 * _WING_KNOTS + 1
+
+
+def _smooth_gaps(count: Array | int, xp: ModuleType) -> Array:
+    return xp.clip(xp.maximum(count - 1, xp.minimum(2 * (count - 1), _MANY_STRIKES)), _WING_KNOTS, _MOST_SMOOTH_GAPS)
 
 
 def _squashing(moneyness: Array, variances: Array, count: Array) -> tuple[Array, Array, Array]:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqmc._core.numerics import while_loop
-from jaxqmc._core.types import AnyArray
+from jaxqmc._core.types import AnyArray, Real
 from jaxqmc._models.local.implied.fit.blocks import Blocks, Rows
 from jaxqmc._models.local.implied.fit.sparse import Sparse
 
@@ -22,7 +22,7 @@ _MOST_ITERATIONS = 100
 
 class _Precision(NamedTuple):
     give: float  # the least that a condition yields to a unit of force. It bounds the condition number.
-    gap: float  # the product of each slack and its force at the end
+    gap: float  # the least product of each slack and its force at the end
     damping: float  # on the diagonal, relative
     step: float  # a move that is too small to matter
 
@@ -59,14 +59,15 @@ class QuadraticProgram(NamedTuple):
     conditions: Rows  # Each one's slopes have length 1, or are 0.
     gives: AnyArray
     strengths: AnyArray  # They have no derivative.
+    gap: Real = 0.0  # Above 0 the search ends sooner, and each condition repels with this force over its slack.
 
     def solve_on_host(self, unknowns: int) -> Solution:
         """With SciPy, in double precision. A smile has this many `unknowns`."""
         dtype, precision = self.weights.dtype, _PRECISIONS[8]
-        program = jax.tree.map(lambda x: np.asarray(x, float if x.dtype.kind == "f" else None), self)
+        program = jax.tree.map(lambda x: np.asarray(x, np.promote_types(np.asarray(x).dtype, int)), self)
         system = Sparse(program.squares, program.weights, program.conditions, unknowns, precision.damping)
         terms = (x[system.used] for x in (program.conditions.values, program.gives, program.strengths))
-        method = _InteriorPoint(np, system, precision, *terms)
+        method = _InteriorPoint(np, system, precision, program.gap, *terms)
         at = method.start()
         with np.errstate(all="ignore"):
             while method.goes_on(at):
@@ -77,9 +78,8 @@ class QuadraticProgram(NamedTuple):
     def solve(self, unknowns: int) -> Solution:
         """The same in JAX, with no derivative."""
         still = lax.stop_gradient(self)
-        method = _InteriorPoint(
-            jnp, still._blocks(unknowns), self._precision, still.conditions.values, still.gives, still.strengths
-        )
+        terms = still.conditions.values, still.gives, still.strengths
+        method = _InteriorPoint(jnp, still._blocks(unknowns), self._precision, still.gap, *terms)
         return method.solution(while_loop(lambda at: jnp.asarray(method.goes_on(at)), method.improve, method.start()))
 
     def with_derivative(self, solution: Solution) -> Array:
@@ -103,6 +103,7 @@ class _InteriorPoint(NamedTuple):
     xp: ModuleType
     system: Sparse | Blocks
     precision: _Precision
+    gap: Real
     values: AnyArray
     gives: AnyArray
     strengths: AnyArray
@@ -119,7 +120,8 @@ class _InteriorPoint(NamedTuple):
 
     def improve(self, at: _Iterate) -> _Iterate:
         """A step of Mehrotra's predictor and corrector."""
-        xp, system, least, stiffness = self.xp, self.system, self.precision.gap, self._stiffness(at)
+        xp, system, stiffness = self.xp, self.system, self._stiffness(at)
+        least = xp.maximum(self.gap, self.precision.gap)
         solve, force = system.factor(stiffness), at.forces[0]
         margins = self.values + system.apply(at.x) + (self.gives + self.precision.give) * force
         gradient = system.gradient(at.x)

@@ -21,18 +21,21 @@ from jaxqmc._models.local.implied.splines import Spline
 
 # The hard spring takes over at this share of the way from the mid to the bid or the ask. At the next share it has its
 # greatest force, which is so many times the gentle one's.
-_COMFORT, _EDGE, _STRENGTH = 0.7, 0.95, 300.0
+_COMFORT, _EDGE, _STRENGTH = 0.8, 0.97, 60.0
+# Typical spreads, in the log of the variance. Narrower ones make the springs no stronger. Wider ones hardly make them
+# weaker, or the fit would use all that room to iron out the smile itself.
+_NARROW, _WIDE = 0.002, 0.015
 # The costs of the first three derivatives of a smile, beside a cost of 1 for a quote at its bid or ask...
-_SLOPE, _BEND, _THIRD = 1e-3, 0.05, 0.3
+_SLOPE, _BEND, _THIRD = 1e-3, 0.05, 0.6
 # ...more for the first two beyond the quotes...
-_WING_SLOPE, _WING_BEND = 0.1, 1.0
+_WING_SLOPE, _WING_BEND = 0.3, 3.0
 # ...and of the first two of the forward variance, over the implied one.
-_FORWARD_SLOPE, _FORWARD_BEND = 1.0, 1.0
+_FORWARD_SLOPE, _FORWARD_BEND = 3.0, 3.0
 # Springs of this stiffness hold the forward variance above a share of the implied one, and the density above a share
 # of the lognormal one.
 _LOW_FORWARD, _LOW_DENSITY, _STIFFNESS = 0.25, 0.2, 300.0
-_OUTER_PARTS = 8
-_UNIT = 1.0  # standard deviations
+_OUTER_PARTS = 8  # into which the outermost gaps between knots are cut, as they are very long
+_UNIT = 0.7  # of the stretched scale, in standard deviations
 
 
 class SmoothingRound(NamedTuple):
@@ -41,12 +44,14 @@ class SmoothingRound(NamedTuple):
     share: Real  # of the margins
     lenient: Real  # whether it overlooks the density, as it must while the smiles are still flat
     mending: Real  # whether it only moves the smiles as little as the margins need, if at all
+    gap: Real  # as in `QuadraticProgram`: early rounds need not be exact
 
 
 ROUNDS = (
-    SmoothingRound(1.1, 1.0, 0.0),
-    *3 * [SmoothingRound(1.1, 0.0, 0.0)],
-    *(SmoothingRound(share, 0.0, 1.0) for share in (0.85, 0.7, 0.55)),
+    SmoothingRound(1.1, 1.0, 0.0, 1e-3),
+    SmoothingRound(1.1, 0.0, 0.0, 1e-3),
+    SmoothingRound(1.1, 0.0, 0.0, 1e-6),
+    *(SmoothingRound(share, 0.0, 1.0, 1e-6) for share in (0.85, 0.7, 0.55)),
 )
 
 
@@ -54,8 +59,9 @@ def program(quotes: Quotes, smiles: Smile, round_: SmoothingRound) -> QuadraticP
     """For the next move of the smiles."""
     low, high = quotes.bands()
     widths = (high - low) / 2
+    typical = jnp.maximum(jnp.exp(jnp.mean(jnp.log(widths), where=quotes.real)), _NARROW)
     # A quote with a narrow spread is no stronger than a typical one, since it may well be stale.
-    votes = 1 / jnp.hypot(widths, jnp.exp(jnp.mean(jnp.log(widths), where=quotes.real)))
+    votes = (1 + typical / _WIDE) / jnp.hypot(widths, typical)
     fitting, strict = jnp.equal(round_.mending, 0), jnp.equal(round_.lenient, 0)
 
     def terms(
@@ -76,15 +82,16 @@ def program(quotes: Quotes, smiles: Smile, round_: SmoothingRound) -> QuadraticP
         return squares, [*springs, *_arbitrage(earlier, smile, round_.share, strict, fitting)]
 
     data = quotes.moneyness, 2 * jnp.log(quotes.deviations), low, high, votes, quotes.real
-    found = linearised(terms, smiles, quotes.live, data)
-    return found._replace(squares=found.squares._replace(values=jnp.where(fitting, found.squares.values, 0)))
+    found = linearised(terms, smiles, quotes.live, data, round_.gap)
+    squares = found.squares._replace(values=jnp.where(fitting, found.squares.values, 0))
+    return found._replace(squares=squares)
 
 
 def _grid(smile: Smile, fine: bool) -> tuple[Array, Array]:
     """The log-moneyness of the knots, or of more points if `fine`, and the length that each stands for."""
     knots, size, *_ = smile.spline
     index = jnp.arange(2 * (len(knots) - 3 + _OUTER_PARTS) + 1 if fine else len(knots), dtype=knots.dtype)
-    if fine:  # The outermost gaps are very long.
+    if fine:  # with a point halfway between neighbours
         corners = jnp.stack([0, _OUTER_PARTS, _OUTER_PARTS + 2 * (size - 3), 2 * (_OUTER_PARTS + size - 3)])
         index = jnp.interp(index, corners, jnp.stack([0, 1, size - 2, size - 1]))
     ends = _stretched(smile, unsquashed(knots, smile.scale))

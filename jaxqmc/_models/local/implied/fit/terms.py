@@ -41,7 +41,7 @@ class Inequality(NamedTuple):
 Terms = Callable[[Smile, Smile, Spline, PyTree], tuple[Sequence[Square], Sequence[Inequality]]]
 
 
-def linearised(terms: Terms, smiles: Smile, live: Array, data: PyTree) -> QuadraticProgram:
+def linearised(terms: Terms, smiles: Smile, live: Array, data: PyTree, gap: Real = 0.0) -> QuadraticProgram:
     """The program for the moves of the `live` smiles. Only the terms' values may depend on those moves."""
     unknowns, dtype = smiles.spline.knots.shape[1], smiles.scale.dtype
     # No term depends on two coefficients that are four apart, so one derivative serves every fourth.
@@ -77,7 +77,8 @@ def linearised(terms: Terms, smiles: Smile, live: Array, data: PyTree) -> Quadra
             safe_divide(conditions.strength, inverse, _UNBREAKABLE),
         )
 
-    return jax.vmap(pair)(smiles.earlier(), smiles, live, np.arange(len(live)) == 0, data)
+    program = jax.vmap(pair)(smiles.earlier(), smiles, live, np.arange(len(live)) == 0, data)
+    return program._replace(gap=gap)
 
 
 def _joined(parts: Sequence[PyTree], dtype: np.dtype) -> PyTree:
@@ -89,6 +90,5 @@ def _joined(parts: Sequence[PyTree], dtype: np.dtype) -> PyTree:
 def _columns(smile: Smile, points: Array) -> Array:
     """At each point, the one coefficient of each comb that the smile depends on."""
     first = smile.spline.cells(squashed(points, smile.scale))[:, None] - 1
-    return jnp.clip(
-        first + (np.arange(_LOCAL, dtype=first.dtype)[None] - first) % _LOCAL, 0, len(smile.spline.knots) - 1
-    )
+    columns = first + (np.arange(_LOCAL, dtype=first.dtype)[None] - first) % _LOCAL
+    return jnp.clip(columns, 0, smile.spline.size.astype(first.dtype) - 1)
