@@ -115,7 +115,9 @@ class LocalVolatility(TabulatedModel, built_in=True):
         return self._checked(surface._implied(forwards, maturities, strikes).reshape(shape))
 
     def repairs(self, asset: int = 0) -> Array:
-        """How far each quote of an `ImpliedSurface` was moved to remove arbitrage.
+        """How far each quote of an `ImpliedSurface` was moved to remove arbitrage, or to smooth the surface.
+
+        With spreads, a quote that the fit does not meet is one whose move is larger than its spread.
 
         Args:
             asset: Which asset, if there are several.

@@ -43,13 +43,17 @@ class Variance(NamedTuple):
     def toward(self, later: Self, share: Array | float) -> "Variance":
         return Variance(*(a + share * (b - a) for a, b in zip(self, later, strict=True)))
 
+    def headroom(self, moneyness: Array) -> Array:
+        """It is positive without arbitrage (Fukasawa, 2012). The density has its square, and so misses its sign."""
+        return 1 - moneyness * self.slope / (2 * self.value)
+
     def density(self, moneyness: Array) -> Array:
         """The spot's density over a lognormal's of this variance: the denominator of Dupire's formula.
 
         This is Gatheral's (2006) form. It is negative where there is a butterfly arbitrage.
         """
         w, slope, bend = self
-        return (1 - moneyness * slope / (2 * w)) ** 2 - slope**2 / 4 * (1 / w + 1 / 4) + bend / 2
+        return self.headroom(moneyness) ** 2 - slope**2 / 4 * (1 / w + 1 / 4) + bend / 2
 
 
 class Smile(NamedTuple):

@@ -56,7 +56,7 @@ def _cached(structure: PyTreeDef, leaves: tuple[tuple[tuple[int, ...], np.dtype,
 def _outcome(surface: QuotedSurface, forwards: Forwards, held: Choices | None) -> QuoteFit:
     quoted, smooth = ~np.isnan(np.asarray(surface.volatilities)), surface.spreads is not None
     moves = np.zeros((len(quoted), knot_count(quoted.shape[1], smooth)), float_type())
-    choices = held or (Choices(np.zeros_like(quoted), None) if smooth else Choices(None, np.array(False)))
+    choices = held or (Choices.leaving_out(np.zeros_like(quoted)) if smooth else Choices(borrows=np.array(False)))
     smiles = surface._smiles(forwards, moves, choices.left_out)
     if np.isnan(smiles.deviation).any():
         impossible, risky = jax.device_get(_impossible(surface, forwards))
@@ -67,7 +67,7 @@ def _outcome(surface: QuotedSurface, forwards: Forwards, held: Choices | None) -
         return _smoothed(surface, on_host(surface, forwards, choices, held is not None))
     if not choices.borrows and _is_clean(smiles):
         return QuoteFit(choices, moves)
-    return _repaired(surface, forwards, on_host(surface, forwards, held or Choices(None, np.array(True)), True))
+    return _repaired(surface, forwards, on_host(surface, forwards, held or Choices(borrows=np.array(True)), True))
 
 
 def _smoothed(surface: QuotedSurface, found: Search) -> QuoteFit:
@@ -75,7 +75,7 @@ def _smoothed(surface: QuotedSurface, found: Search) -> QuoteFit:
     if not found.sound:
         refusal = "has no smooth fit that is free of arbitrage. Check the quotes, the spot, the rate and the dividends"
         return outcome._replace(largest=np.nan, refusal=refusal)
-    named = np.asarray(found.next_choices().left_out)
+    named = np.logical_or(found.outside, np.asarray(found.choices.left_out))
     if not named.any():
         return outcome
     count, total = named.sum(), np.isfinite(np.asarray(surface.volatilities)).sum()

@@ -18,6 +18,7 @@ from jaxqmc._models.local.implied.fit.blocks import Blocks, Rows
 from jaxqmc._models.local.implied.fit.sparse import Sparse
 
 _MOST_ITERATIONS = 100
+_FIRST_GAP = 1e5  # Forces fall to their size in far fewer steps than they grow to it.
 
 
 class _Precision(NamedTuple):
@@ -65,6 +66,10 @@ class QuadraticProgram(NamedTuple):
         """With SciPy, in double precision. A smile has this many `unknowns`."""
         dtype, precision = self.weights.dtype, _PRECISIONS[8]
         program = jax.tree.map(lambda x: np.asarray(x, np.promote_types(np.asarray(x).dtype, int)), self)
+        if not all(np.isfinite(x).all() for x in jax.tree.leaves(program)):  # An earlier round has run away.
+            return Solution(
+                np.full((len(self.gives), unknowns), np.nan, dtype), *np.zeros((2, *self.gives.shape), dtype)
+            )
         system = Sparse(program.squares, program.weights, program.conditions, unknowns, precision.damping)
         terms = (x[system.used] for x in (program.conditions.values, program.gives, program.strengths))
         method = _InteriorPoint(np, system, precision, program.gap, *terms)
@@ -111,7 +116,7 @@ class _InteriorPoint(NamedTuple):
     def start(self) -> _Iterate:
         xp, zero = self.xp, self.xp.zeros((), self.values.dtype)
         slacks = xp.maximum(self.values, 0) + 0.1
-        forces = xp.minimum(100 / slacks, self.strengths / 2)
+        forces = xp.minimum(_FIRST_GAP / slacks, self.strengths / 2)
         forces = xp.stack([forces, self.strengths - forces])
         return _Iterate(zero, zero > 0, self.system.zeros(), (slacks * forces[0])[None] / forces, forces)
 

@@ -21,12 +21,20 @@ class RepairRound(NamedTuple):
 
     share: Real  # of the margins
     quote_cost: Real  # how much more a quote costs to move than the curve beside it to bend
-    lenient: Real  # whether it overlooks all but the calendar conditions among the quotes
+    aim: Real  # which conditions it keeps
 
 
-# Smiles that cross are first moved apart whole, or they would wriggle to save each quote a little of its move. After
-# that a quote moves only if it must. The margins shrink, so that a round which nearly met its own is the last.
-ROUNDS = (RepairRound(CLEAN_SHARE, 30.0, 1.0), *(RepairRound(share, 1e6, 0.0) for share in (1.0, 0.85, 0.7, 0.55)))
+_NOISE, _CROSSING, _ALL = range(3)
+# The density is far from linear where dense quotes zigzag, so the worst of that goes first, by linear conditions that
+# any sound smile keeps. Smiles that cross are then moved apart whole, or they would wriggle to save each quote a little
+# of its move. After that a quote moves only if it must. The margins shrink, so that a round which nearly met its own is
+# the last.
+ROUNDS = (
+    RepairRound(CLEAN_SHARE, 1e6, _NOISE),
+    RepairRound(CLEAN_SHARE, 30.0, _CROSSING),
+    *(RepairRound(share, 1e6, _ALL) for share in (1.0, 0.85, 0.7, 0.55)),
+)
+_MOST_CONCAVE = 20.0  # the total variance's second derivative
 
 
 def program(quotes: Quotes, smiles: Smile, round_: RepairRound) -> QuadraticProgram:
@@ -38,9 +46,13 @@ def program(quotes: Quotes, smiles: Smile, round_: RepairRound) -> QuadraticProg
         moneyness, costs, shaped = data
         at_quotes = Square(moneyness, move(squashed(moneyness, smile.scale))[0], round_.quote_cost * costs)
         points, rise, *butterflies = margins(earlier, smile, round_.share)
-        strict = round_.lenient == 0
         quoted = shaped & (earlier.outside(points) + smile.outside(points) < 1e-3)
-        conditions = [Inequality(points, rise, strict | quoted), *(Inequality(points, x, strict) for x in butterflies)]
+        variance, first = smile(points), jnp.equal(round_.aim, _NOISE)
+        linear = (variance.bend + _MOST_CONCAVE) / variance.value, variance.headroom(points)
+        conditions = [Inequality(points, rise, (round_.aim == _ALL) | (round_.aim == _CROSSING) & quoted)]
+        counts = (round_.aim == _ALL) | first & (jnp.stack(butterflies) < 0).any()
+        for rough, exact in zip(linear, butterflies, strict=True):
+            conditions.append(Inequality(points, jnp.where(first, rough, exact), counts))
         return [at_quotes, *_costs(move, smile.scale)], conditions
 
     # A quote's cost is the square of its move in volatility points.

@@ -5,9 +5,9 @@ but for the `Choices`.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Sequence
 from types import ModuleType
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,9 @@ from jaxqmc._models.local.surface import Forwards
 
 # Leaving quotes out changes the fit a little, which may leave others outside their spreads.
 _MOST_PASSES = 4
+# Wild quotes can bend a smile so sharply that it has an arbitrage between the points of its conditions. They are then
+# held this much less firmly, in at most so many more passes.
+_LOOSER, _MORE_PASSES = 0.1, 4
 
 
 class QuotedSurface(Protocol):
@@ -45,10 +48,15 @@ class QuotedSurface(Protocol):
 
 
 class Choices(NamedTuple):
-    """What a fit decides by yes or no. The Greeks keep today's at their bumped spots, and so see no jump."""
+    """What a fit decides in steps. The Greeks keep today's at their bumped spots, and so see no jump."""
 
-    left_out: AnyArray | None  # with spreads: which quotes, in the user's order
-    borrows: AnyArray | None  # without: whether smiles with few quotes take their shapes from the others
+    left_out: AnyArray | None = None  # with spreads: which quotes, in the user's order
+    firmness: AnyArray | None = None  # with spreads: how firmly the others are held, which is 1 unless that fails
+    borrows: AnyArray | None = None  # without: whether smiles with few quotes take their shapes from the others
+
+    @classmethod
+    def leaving_out(cls, quotes: AnyArray) -> Self:
+        return cls(quotes, np.ones((), float_type()))
 
 
 class Search(NamedTuple):
@@ -61,31 +69,33 @@ class Search(NamedTuple):
     changes: AnyArray  # as `Quotes.changes`
     outside: AnyArray  # which quotes are not left out, though the smiles miss their spreads
 
-    def can_improve(self) -> AnyArray:
-        """Whether there are quotes to leave out, and others to keep."""
-        return self.outside.any() & (~self.outside & (self.changes == self.changes)).any()  # type: ignore[return-value]
+    def goes_on(self, passes: AnyArray | int) -> AnyArray:
+        """Whether a fit to spreads takes another pass after so many."""
+        kept = ~self.outside & (self.changes == self.changes)
+        drops = self.outside.any() & kept.any() & (passes < _MOST_PASSES)
+        return drops | ~self.sound & (passes < _MOST_PASSES + _MORE_PASSES)
 
-    def next_choices(self) -> Choices:
-        """With the quotes that are outside left out too."""
-        assert self.choices.left_out is not None
-        return self.choices._replace(left_out=self.choices.left_out | self.outside)
+    def next_choices(self, xp: ModuleType) -> Choices:
+        left_out, firmness, _ = self.choices
+        assert left_out is not None and firmness is not None
+        return Choices(left_out | self.outside & self.sound, xp.where(self.sound, firmness, _LOOSER * firmness))
 
 
 def on_host(surface: QuotedSurface, forwards: Forwards, choices: Choices, final: bool) -> Search:
     """The fit with these choices, which may leave out more quotes unless they are `final`."""
-    for _ in range(1 if final else _MOST_PASSES):
+    passes = 0
+    while True:
         quotes, smiles, moves = jax.device_get(_start(surface, forwards, choices))
         solutions = []
-        for round_ in _method(quotes).ROUNDS:
-            program, idle = jax.device_get(_program(quotes, smiles, moves, round_))
+        for round_ in _rounds(quotes):
+            program, idle = jax.device_get(_program(quotes, smiles, moves, round_, choices.firmness))
             solutions.append(_nothing(np, program, moves) if idle else program.solve_on_host(moves.shape[1]))
             moves = moves + solutions[-1].x
-        stacked = jax.tree.map(lambda *parts: np.stack(parts), *solutions)
-        found = Search(choices, moves, stacked, *jax.device_get(_judged(quotes, smiles, moves)))
-        if not found.can_improve():
-            break
-        choices = found.next_choices()
-    return found
+        found = Search(choices, moves, _stacked(solutions), *jax.device_get(_judged(quotes, smiles, moves)))
+        passes += 1
+        if final or not found.goes_on(passes):
+            return found
+        choices = found.next_choices(np)
 
 
 @functools.partial(jax.jit, static_argnums=(3,))
@@ -98,11 +108,11 @@ def traced(surface: QuotedSurface, forwards: Forwards, choices: Choices, final: 
         quotes, smiles, moves = _start(surface, forwards, choices)
 
         def one_round(moves: Array, round_: PyTree) -> tuple[Array, Solution]:
-            program, idle = _program(quotes, smiles, moves, round_)
+            program, idle = _program(quotes, smiles, moves, round_, choices.firmness)
             solution = lax.cond(idle, lambda: _nothing(jnp, program, moves), lambda: program.solve(moves.shape[1]))
             return moves + solution.x, solution
 
-        moves, solutions = lax.scan(one_round, moves, _rounds(quotes))
+        moves, solutions = lax.scan(one_round, moves, _stacked(_rounds(quotes)))
         return Search(choices, moves, solutions, *_judged(quotes, smiles, moves))
 
     if final or choices.left_out is None:
@@ -110,11 +120,11 @@ def traced(surface: QuotedSurface, forwards: Forwards, choices: Choices, final: 
 
     def again(state: tuple[Array, Search]) -> tuple[Array, Search]:
         passes, last = state
-        return passes + 1, one_pass(last.next_choices())
+        return passes + 1, one_pass(last.next_choices(jnp))
 
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(one_pass, choices))
-    start = jnp.zeros((), np.int32), blank._replace(choices=choices)
-    return while_loop(lambda at: (at[0] == 0) | (at[0] < _MOST_PASSES) & at[1].can_improve(), again, start)[1]
+    start = jnp.zeros((), np.int32), blank._replace(choices=choices, sound=jnp.array(True))
+    return while_loop(lambda at: (at[0] == 0) | at[1].goes_on(at[0]), again, start)[1]
 
 
 @jax.jit
@@ -122,8 +132,8 @@ def first_choices(surface: QuotedSurface, forwards: Forwards) -> Choices:
     """Those from which a search starts."""
     quotes = lax.stop_gradient(surface._quotes(forwards))
     if quotes.spreads is None:
-        return Choices(None, ~is_clean(quotes.smiles()))
-    return Choices(quotes.impossible(), None)
+        return Choices(borrows=~is_clean(quotes.smiles()))
+    return Choices.leaving_out(quotes.impossible())
 
 
 @functools.partial(long_set_up_jit, small=True)
@@ -134,18 +144,21 @@ def with_derivative(surface: QuotedSurface, forwards: Forwards, choices: Choices
     @jax.checkpoint  # or a gradient would store a round's matrices even if it is skipped
     def one_round(moves: Array, parts: tuple[PyTree, Solution]) -> tuple[Array, None]:
         round_, solution = parts
-        move: Callable[[], Array] = lambda: _program(quotes, smiles, moves, round_)[0].with_derivative(solution)  # noqa: E731
+
+        def move() -> Array:
+            return _program(quotes, smiles, moves, round_, choices.firmness)[0].with_derivative(solution)
+
         return moves + lax.cond(solution.forces.any(), move, lambda: jnp.zeros_like(moves)), None
 
-    return lax.scan(one_round, moves, (_rounds(quotes), solutions))[0]
+    return lax.scan(one_round, moves, (_stacked(_rounds(quotes)), solutions))[0]
 
 
-def _method(quotes: Quotes) -> ModuleType:
-    return repair if quotes.spreads is None else smoothing
+def _rounds(quotes: Quotes) -> Sequence[PyTree]:
+    return repair.ROUNDS if quotes.spreads is None else smoothing.ROUNDS
 
 
-def _rounds(quotes: Quotes) -> PyTree:
-    return jax.tree.map(lambda *parts: np.array(parts, float_type()), *_method(quotes).ROUNDS)
+def _stacked(trees: Sequence[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *parts: np.array(parts, float_type()), *trees)
 
 
 @set_up_jit
@@ -159,9 +172,12 @@ def _start(surface: QuotedSurface, forwards: Forwards, choices: Choices) -> tupl
 
 
 @set_up_jit
-def _program(quotes: Quotes, smiles: Smile, moves: Array, round_: PyTree) -> tuple[QuadraticProgram, Array]:
+def _program(
+    quotes: Quotes, smiles: Smile, moves: Array, round_: PyTree, firmness: AnyArray | None
+) -> tuple[QuadraticProgram, Array]:
     """A round's program, and whether its solution is plainly 0."""
-    program = _method(quotes).program(quotes, quotes.moved(smiles, moves), round_)
+    inputs = quotes, quotes.moved(smiles, moves), round_
+    program = repair.program(*inputs) if firmness is None else smoothing.program(*inputs, firmness)
     return program, ~(jnp.any(program.conditions.values < 0) | program.squares.values.any())
 
 

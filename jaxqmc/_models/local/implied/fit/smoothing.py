@@ -24,7 +24,7 @@ from jaxqmc._models.local.implied.splines import Spline
 _COMFORT, _EDGE, _STRENGTH = 0.8, 0.97, 60.0
 # Typical spreads, in the log of the variance. Narrower ones make the springs no stronger. Wider ones hardly make them
 # weaker, or the fit would use all that room to iron out the smile itself.
-_NARROW, _WIDE = 0.002, 0.015
+_NARROW, _WIDE = 0.0005, 0.015
 # The costs of the first three derivatives of a smile, beside a cost of 1 for a quote at its bid or ask...
 _SLOPE, _BEND, _THIRD = 1e-3, 0.05, 0.6
 # ...more for the first two beyond the quotes...
@@ -55,13 +55,13 @@ ROUNDS = (
 )
 
 
-def program(quotes: Quotes, smiles: Smile, round_: SmoothingRound) -> QuadraticProgram:
-    """For the next move of the smiles."""
+def program(quotes: Quotes, smiles: Smile, round_: SmoothingRound, firmness: Real) -> QuadraticProgram:
+    """For the next move of the smiles. `firmness` scales the quotes' springs."""
     low, high = quotes.bands()
     widths = (high - low) / 2
     typical = jnp.maximum(jnp.exp(jnp.mean(jnp.log(widths), where=quotes.real)), _NARROW)
     # A quote with a narrow spread is no stronger than a typical one, since it may well be stale.
-    votes = (1 + typical / _WIDE) / jnp.hypot(widths, typical)
+    votes = firmness * (1 + typical / _WIDE) / jnp.hypot(widths, typical)
     fitting, strict = jnp.equal(round_.mending, 0), jnp.equal(round_.lenient, 0)
 
     def terms(
@@ -163,6 +163,5 @@ def _arbitrage(earlier: Smile, smile: Smile, share: Real, strict: Array, fitting
         Inequality(points, halfway - share * LEAST_DENSITY, counts & strict),
         Inequality(own, density - share * LEAST_DENSITY, real & strict),
         spring(own, density / _LOW_DENSITY - 1, strict & fitting, own_lengths),
-        # The density has this number squared in it, and so looks positive again beyond its root (Fukasawa, 2012).
-        Inequality(own, 1 - own * variance.slope / (2 * variance.value) - share * LEAST_DENSITY, real),
+        Inequality(own, variance.headroom(own) - share * LEAST_DENSITY, real),
     ]
