@@ -35,24 +35,26 @@ def check_points(earlier: Smile, smile: Smile, parts: int) -> Array:
     return smile.scale * jnp.sinh(jnp.append(knots[:-1, None] + jnp.diff(knots)[:, None] * shares[None], knots[-1]))
 
 
-def margins(earlier: Smile, smile: Smile, share: Real) -> tuple[Array, Array, Array, Array]:
-    """Points, and at each the numbers that must not be negative: the rise, and the density at the end and halfway."""
-    points = check_points(earlier, smile, 3)
+def margins(earlier: Smile, smile: Smile, points: Array, when: Real, share: Real) -> tuple[Array, Array, Array]:
+    """Numbers that must not be negative: the rise, and the density at the end and `when` a share of the time is gone."""
     before, after = earlier(points), smile(points)
     rise = jnp.log(after.value / before.value) - share * least_rise(earlier, smile)
     # Over the variance, the density is nearly convex in the spline's values, so its linear part is a cautious guess.
-    end, halfway = (
+    end, between = (
         (variance.density(points) - share * LEAST_DENSITY) / variance.value * smile.deviation**2
-        for variance in (after, before.toward(after, 0.5))
+        for variance in (after, before.toward(after, when))
     )
-    return points, jnp.where(smile.maturity > earlier.maturity, rise, 1), end, halfway
+    return jnp.where(smile.maturity > earlier.maturity, rise, 1), end, between
 
 
 def is_clean(smiles: Smile) -> Array:
     """Whether they need no repair. Rows that only repeat the last smile do not count."""
+
+    def broken(earlier: Smile, smile: Smile) -> Array:
+        return jnp.any(jnp.stack(margins(earlier, smile, check_points(earlier, smile, 3), 0.5, CLEAN_SHARE)) < 0)
+
     smiles = lax.stop_gradient(smiles)
-    broken = jnp.stack(jax.vmap(margins, (0, 0, None))(smiles.earlier(), smiles, CLEAN_SHARE)[1:]) < 0
-    return ~jnp.any(broken.any(axis=(0, 2)) & (smiles.maturity > previous(smiles.maturity, -np.inf)))
+    return ~jnp.any(jax.vmap(broken)(smiles.earlier(), smiles) & (smiles.maturity > previous(smiles.maturity, -np.inf)))
 
 
 def is_sound(smiles: Smile, live: Array) -> Array:

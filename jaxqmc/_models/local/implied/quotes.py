@@ -15,6 +15,7 @@ from jaxqmc._models.local.surface import Forwards
 
 # A bid that equals its ask still leaves this much room, and a bid of 0 or less is taken as this share of the mid.
 LEAST_SPREAD, _LEAST_BID = 1e-5, 0.1
+_SECANT = 0.02
 
 
 class Quotes(NamedTuple):
@@ -85,12 +86,10 @@ class Quotes(NamedTuple):
     def bands(self) -> tuple[Array, Array]:
         """How far the bids and the asks lie from the mids, in the log of the variance."""
         assert self.spreads is not None
-        deviations, changes = jax.jvp(
-            lambda volatilities: self._replace(volatilities=volatilities).deviations,
-            (self.volatilities,),
-            (self.spreads,),
-        )
-        shares = changes / deviations
+        shares = self.spreads / self.volatilities
+        if self.floor is not None:  # By a secant, since `displaced` has no second derivative.
+            lower = self._replace(volatilities=(1 - _SECANT) * self.volatilities)
+            shares *= (1 - lower.deviations / self.deviations) / _SECANT
         return 2 * jnp.log1p(-jnp.minimum(shares, 1 - _LEAST_BID)), 2 * jnp.log1p(shares)
 
     def smiles(self) -> Smile:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqmc._core.types import Real
 from jaxqmc._models.local.implied.splines import Spline
 
 FEW_QUOTES = 2  # So many say nothing of how a smile bends.
@@ -40,7 +41,7 @@ class Variance(NamedTuple):
     slope: Array
     bend: Array
 
-    def toward(self, later: Self, share: Array | float) -> "Variance":
+    def toward(self, later: Self, share: Real) -> "Variance":
         return Variance(*(a + share * (b - a) for a, b in zip(self, later, strict=True)))
 
     def headroom(self, moneyness: Array) -> Array:

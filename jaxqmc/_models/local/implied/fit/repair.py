@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.types import Real
-from jaxqmc._models.local.implied.arbitrage import CLEAN_SHARE, margins
+from jaxqmc._models.local.implied.arbitrage import CLEAN_SHARE, check_points, margins
 from jaxqmc._models.local.implied.fit.quadratic_program import QuadraticProgram
 from jaxqmc._models.local.implied.fit.terms import Inequality, Square, linearised
 from jaxqmc._models.local.implied.quotes import Quotes
@@ -24,15 +24,16 @@ class RepairRound(NamedTuple):
     aim: Real  # which conditions it keeps
 
 
-_NOISE, _CROSSING, _ALL = range(3)
+_NOISE, _CROSSING, _ALL, _FINE = range(4)
 # The density is far from linear where dense quotes zigzag, so the worst of that goes first, by linear conditions that
 # any sound smile keeps. Smiles that cross are then moved apart whole, or they would wriggle to save each quote a little
 # of its move. After that a quote moves only if it must. The margins shrink, so that a round which nearly met its own is
-# the last.
+# the last. The last rounds also look between the points at which smiles count as clean.
 ROUNDS = (
     RepairRound(CLEAN_SHARE, 1e6, _NOISE),
     RepairRound(CLEAN_SHARE, 30.0, _CROSSING),
-    *(RepairRound(share, 1e6, _ALL) for share in (1.0, 0.85, 0.7, 0.55)),
+    RepairRound(1.0, 1e6, _ALL),
+    *(RepairRound(share, 1e6, _FINE) for share in (0.85, 0.7, 0.55)),
 )
 _MOST_CONCAVE = 20.0  # the total variance's second derivative
 
@@ -45,12 +46,15 @@ def program(quotes: Quotes, smiles: Smile, round_: RepairRound) -> QuadraticProg
     ) -> tuple[list[Square], list[Inequality]]:
         moneyness, costs, shaped = data
         at_quotes = Square(moneyness, move(squashed(moneyness, smile.scale))[0], round_.quote_cost * costs)
-        points, rise, *butterflies = margins(earlier, smile, round_.share)
+        points = check_points(earlier, smile, 6)
+        when = np.resize(np.array([0.5, 0.25, 0.5, 0.75], points.dtype), len(points))
+        rise, *butterflies = margins(earlier, smile, points, when, round_.share)
+        looks, first = jnp.equal(round_.aim, _FINE) | (when == 0.5), jnp.equal(round_.aim, _NOISE)
         quoted = shaped & (earlier.outside(points) + smile.outside(points) < 1e-3)
-        variance, first = smile(points), jnp.equal(round_.aim, _NOISE)
+        conditions = [Inequality(points, rise, looks & ((round_.aim >= _ALL) | (round_.aim == _CROSSING) & quoted))]
+        variance = smile(points)
         linear = (variance.bend + _MOST_CONCAVE) / variance.value, variance.headroom(points)
-        conditions = [Inequality(points, rise, (round_.aim == _ALL) | (round_.aim == _CROSSING) & quoted)]
-        counts = (round_.aim == _ALL) | first & (jnp.stack(butterflies) < 0).any()
+        counts = looks & ((round_.aim >= _ALL) | first & (jnp.stack(butterflies) < 0).any())
         for rough, exact in zip(linear, butterflies, strict=True):
             conditions.append(Inequality(points, jnp.where(first, rough, exact), counts))
         return [at_quotes, *_costs(move, smile.scale)], conditions
@@ -88,7 +92,9 @@ def borrowed_shapes(quotes: Quotes, smiles: Smile) -> Array:
 
     def moves(smile: Smile, lenders: Smile, ends: Array) -> Array:
         centres, (start, end) = smile.spline.centres, lenders.maturity
-        first, last = jax.vmap(Smile.__call__, (0, None))(lenders, unsquashed(centres, smile.scale)).value
+        # A smile widens with the root of time. Between two, their mixture sees to that.
+        points = unsquashed(centres, smile.scale) * jnp.where(end > start, 1, jnp.sqrt(end / smile.maturity))
+        first, last = jax.vmap(Smile.__call__, (0, None))(lenders, points).value
         shape = jnp.log(first + (last - first) * (smile.maturity - start) / jnp.where(end > start, end - start, 1))
         # The smile is a straight line through its quotes, so the shape's own line through them comes off.
         low, high = ends = squashed(ends, smile.scale)

@@ -26,7 +26,7 @@ from jaxqmc._models.local.implied.smiles import Smile
 from jaxqmc._models.local.surface import Forwards
 
 # Leaving quotes out changes the fit a little, which may leave others outside their spreads.
-_MOST_PASSES = 4
+_MOST_PASSES, _WORST_SHARE = 4, 0.1
 # Wild quotes can bend a smile so sharply that it has an arbitrage between the points of its conditions. They are then
 # held this much less firmly, in at most so many more passes.
 _LOOSER, _MORE_PASSES = 0.1, 4
@@ -75,10 +75,14 @@ class Search(NamedTuple):
         drops = self.outside.any() & kept.any() & (passes < _MOST_PASSES)
         return drops | ~self.sound & (passes < _MOST_PASSES + _MORE_PASSES)
 
-    def next_choices(self, xp: ModuleType) -> Choices:
+    def next_choices(self, passes: AnyArray | int, xp: ModuleType) -> Choices:
+        """Those for that pass."""
         left_out, firmness, _ = self.choices
         assert left_out is not None and firmness is not None
-        return Choices(left_out | self.outside & self.sound, xp.where(self.sound, firmness, _LOOSER * firmness))
+        # The worst go first, since they may be all that keeps the others outside.
+        misses = xp.where(self.outside & self.sound, abs(self.changes), 0)
+        worst = misses > xp.where(passes == 1, _WORST_SHARE * misses.max(), 0)
+        return Choices(left_out | worst, xp.where(self.sound, firmness, _LOOSER * firmness))
 
 
 def on_host(surface: QuotedSurface, forwards: Forwards, choices: Choices, final: bool) -> Search:
@@ -95,7 +99,7 @@ def on_host(surface: QuotedSurface, forwards: Forwards, choices: Choices, final:
         passes += 1
         if final or not found.goes_on(passes):
             return found
-        choices = found.next_choices(np)
+        choices = found.next_choices(passes, np)
 
 
 @functools.partial(jax.jit, static_argnums=(3,))
@@ -106,10 +110,13 @@ def traced(surface: QuotedSurface, forwards: Forwards, choices: Choices, final: 
     @jax.jit
     def one_pass(choices: Choices) -> Search:
         quotes, smiles, moves = _start(surface, forwards, choices)
+        clean = choices.borrows is not None and jnp.logical_not(choices.borrows) & is_clean(smiles)
 
         def one_round(moves: Array, round_: PyTree) -> tuple[Array, Solution]:
             program, idle = _program(quotes, smiles, moves, round_, choices.firmness)
-            solution = lax.cond(idle, lambda: _nothing(jnp, program, moves), lambda: program.solve(moves.shape[1]))
+            solution = lax.cond(
+                idle | clean, lambda: _nothing(jnp, program, moves), lambda: program.solve(moves.shape[1])
+            )
             return moves + solution.x, solution
 
         moves, solutions = lax.scan(one_round, moves, _stacked(_rounds(quotes)))
@@ -120,7 +127,7 @@ def traced(surface: QuotedSurface, forwards: Forwards, choices: Choices, final: 
 
     def again(state: tuple[Array, Search]) -> tuple[Array, Search]:
         passes, last = state
-        return passes + 1, one_pass(last.next_choices(jnp))
+        return passes + 1, one_pass(last.next_choices(passes, jnp))
 
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(one_pass, choices))
     start = jnp.zeros((), np.int32), blank._replace(choices=choices, sound=jnp.array(True))
