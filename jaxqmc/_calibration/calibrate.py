@@ -30,6 +30,7 @@ from jaxqmc._simulation.dynamics import traced
 # As a share of the forward: a price below this counts for ever less, since the formula or the paths cannot resolve it.
 _FLOOR = {True: 1e-9, False: 1e-6}
 _MOST_EVALUATIONS = 200
+_LEAST_SPREAD = 0.1  # of the median, or one quote whose bid is its ask would decide the fit
 
 
 class Calibration(Node):
@@ -67,7 +68,8 @@ def calibrate(
 ) -> Calibration:
     """Fit a model to quotes, by least squares in the implied volatility. It runs on the host, in float64.
 
-    It warns if the search does not converge, or ends on a bound.
+    If the surface has spreads, each error counts in units of its quote's spread. It warns if the search does not
+    converge, or ends on a bound.
 
     >>> from jaxqmc import BlackScholes
     >>> quotes = ImpliedSurface([1.0], [90, 100, 110], [[0.26, 0.25, 0.24]])
@@ -100,7 +102,7 @@ def calibrate(
     with in_double_precision(), Progress("jaxqmc calibration", None, sampling.progress) as bar:
         targets = Targets.of(surface, model)
         evaluate = functools.partial(_by_formula, targets) if exact else functools.partial(_by_paths, targets, sampling)
-        result = _search(unknowns, evaluate, quoted, exact, bar)
+        result = _search(unknowns, evaluate, quoted, _weights(surface, quoted), exact, bar)
         with warnings.catch_warnings(action="ignore"):
             errors = np.where(quoted, evaluate(unknowns, result.x)[1], np.nan)
     stuck = unknowns.on_bounds(result.x)
@@ -112,12 +114,20 @@ def calibrate(
     return Calibration(fitted, errors, result.status > 0 and not stuck)
 
 
+def _weights(surface: ImpliedSurface, quoted: np.ndarray) -> np.ndarray:
+    """The factor on each quote's error, which is 1 for the median spread."""
+    spreads = np.broadcast_to(np.asarray(0.0 if surface.spreads is None else surface.spreads), quoted.shape)[quoted]
+    if not spreads.any():
+        return np.ones(len(spreads))
+    return 1 / np.maximum(spreads / np.median(spreads[spreads > 0]), _LEAST_SPREAD)
+
+
 # From the parameters to both `Targets.errors`, and the slopes of the first on a last axis if they are at hand.
 Evaluate = Callable[[Unknowns, np.ndarray], tuple[AnyArray, AnyArray, AnyArray | None]]
 
 
 def _search(
-    unknowns: Unknowns, evaluate: Evaluate, quoted: np.ndarray, exact: bool, bar: Progress
+    unknowns: Unknowns, evaluate: Evaluate, quoted: np.ndarray, weights: np.ndarray, exact: bool, bar: Progress
 ) -> "scipy.optimize.OptimizeResult":
     """SciPy's trust region, which shrinks where the errors are NaN, as they are for a model that is not valid."""
 
@@ -128,7 +138,9 @@ def _search(
             return np.full(quoted.sum(), np.nan), None
         with warnings.catch_warnings(action="ignore"):  # Only the fitted model's warnings matter.
             errors, _, slopes = evaluate(unknowns, np.array(x))
-        return np.asarray(errors)[quoted], None if slopes is None else np.asarray(slopes)[quoted]
+        return weights * np.asarray(errors)[quoted], None if slopes is None else weights[:, None] * np.asarray(slopes)[
+            quoted
+        ]
 
     def jacobian(x: np.ndarray) -> np.ndarray:
         errors, slopes = at(*x)

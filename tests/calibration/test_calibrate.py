@@ -164,3 +164,17 @@ FLAT = jq.BlackScholes(100, 0.03, 0.3)
 def test_bad_arguments_are_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_each_error_counts_in_units_of_its_spread():
+    """The best flat volatility is then the weighted mean. A spread of 0 counts as a tenth of the median one."""
+    mids, guess = [0.26, 0.25, 0.21, np.nan], jq.BlackScholes(100, 0.03, 0.4)
+    for spreads, counted in [
+        ([0.01, 0.02, 0.04, None], [0.01, 0.02, 0.04]),
+        ([0, 0.02, 0.04, None], [0.003, 0.02, 0.04]),
+        ([0, 0, 0, 0], [1, 1, 1]),
+    ]:
+        fit = jq.calibrate(guess, jq.ImpliedSurface([1.0], [90, 100, 110, 120], [mids], [spreads]))
+        expected = np.average(mids[:3], weights=np.power(counted, -2.0))
+        assert fit.model.volatility == pytest.approx(expected, rel=1e-6)
+        np.testing.assert_allclose(fit.errors[0], expected - np.array(mids), atol=1e-6)
