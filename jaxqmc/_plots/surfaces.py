@@ -32,7 +32,8 @@ def plot_surfaces(
         asset: Which asset, if there are several.
 
     Returns:
-        A Matplotlib figure, with a ring around each quote that a repair moved. Its `savefig` writes a file.
+        A Matplotlib figure, with a ring around each quote that a repair moved, or whose spread the fit misses. Its
+        `savefig` writes a file.
     """
     if not isinstance(model, LocalVolatility):
         raise TypeError(f"model must be a LocalVolatility, got {show(model)}")
@@ -82,8 +83,10 @@ def _mark_quotes(axes: "Axes", surface: ImpliedSurface, repairs: np.ndarray) -> 
     strikes, maturities, _ = np.broadcast_arrays(
         np.asarray(surface.strikes), np.array(surface.maturities)[:, None], repairs
     )
-    quoted, moved = ~np.isnan(repairs), abs(repairs) >= LEAST_MOVE
+    room = 0.0 if surface.spreads is None else np.asarray(surface.spreads)
+    quoted, moved = ~np.isnan(repairs), abs(repairs) > np.maximum(room, LEAST_MOVE)
     axes.scatter(strikes[quoted], maturities[quoted], s=10, c="white", edgecolors="black", lw=0.4, label="quote")
     if moved.any():
-        label = f"repaired, by up to {100 * abs(repairs[moved]).max():.2g} points"
+        what = "repaired" if surface.spreads is None else "outside bid and ask"
+        label = f"{what}, by up to {100 * (abs(repairs) - room)[moved].max():.2g} points"
         axes.scatter(strikes[moved], maturities[moved], s=60, c="none", edgecolors="#D55E00", lw=1.5, label=label)
