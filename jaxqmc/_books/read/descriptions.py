@@ -32,7 +32,7 @@ T = TypeVar("T")
 # Only these may be percentages. A strike of "95%" does not say of what, and a variance of "4%" may mean a volatility.
 _RATIOS = {"rate", "dividend", "volatility", "correlation", "sigma", "xi", "rho", "values", "weights"}
 _RATIOS |= {"autocall", "coupon", "coupon_barrier", "knock_in", "put_strike", "fixing_weights"}
-_RATIOS |= {"jump_mean", "jump_volatility", "volatilities"}
+_RATIOS |= {"jump_mean", "jump_volatility", "volatilities", "spreads"}
 TIMES = ("times", "maturities", "knock_in_times")
 # These take one object for all assets, or a list with one for each.
 _BY_ASSET: dict[str, Catalogue] = {"cash_dividends": DIVIDENDS, "surface": SURFACES}
@@ -243,7 +243,7 @@ class Reader:
             return self.numbers.read(value, percent=ratio, money=not (ratio or count), count=count)
         if isinstance(value, list):
             return _each(lambda item: self._numeric(name, item, path), value, (*path, name))
-        if value is None and name in ("volatilities", "strikes"):  # a missing quote
+        if value is None and name in ("volatilities", "strikes", "spreads"):  # a missing quote
             return math.nan
         if not isinstance(value, JsonObject) or name not in _RATIOS:
             return self.number(value)
