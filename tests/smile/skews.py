@@ -30,8 +30,9 @@ def ssvi(maturity, strike):
 QUOTES = ssvi(MATURITIES[:, None], STRIKES)
 
 
-def model_of(volatilities=QUOTES, **keywords):
-    return jq.LocalVolatility(SPOT, RATE, jq.ImpliedSurface(MATURITIES, STRIKES, volatilities), DIVIDEND, **keywords)
+def model_of(volatilities=QUOTES, spreads=None, spot=SPOT, rate=RATE, **keywords):
+    surface = jq.ImpliedSurface(MATURITIES, STRIKES, volatilities, spreads)
+    return jq.LocalVolatility(spot, rate, surface, DIVIDEND, **keywords)
 
 
 def changed(place, amount):
@@ -47,3 +48,12 @@ def quoted_option(row, column, volatilities=QUOTES, cash=None):
     kind, discount = "call" if strike > level else "put", np.exp(-RATE * maturity)
     vega = discount * level * stats.norm.pdf(np.log(level / strike) / deviation + deviation / 2) * np.sqrt(maturity)
     return jq.European(strike, maturity, kind), discount * black(level, strike, deviation, kind), vega
+
+
+def assert_free_of_arbitrage(model):
+    """Calls on the forward are convex in the strike, and gain with the maturity."""
+    times = np.unique(np.append(MATURITIES, np.linspace(0.05, 5, 50)))[:, None]
+    strikes = np.exp(np.linspace(-1.5, 0.7, 600))[None]
+    deviations = np.asarray(model.implied_volatility(times, strikes * forward(times))) * np.sqrt(times)
+    slopes = np.diff(black(1, strikes, deviations)) / np.diff(strikes)
+    assert np.diff(slopes).min() > -1e-11 and np.diff(deviations, axis=0).min() > 0

@@ -7,7 +7,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import black, derivative
 from scipy import interpolate, optimize
-from skews import DIVIDEND, MATURITIES, QUOTES, RATE, SPOT, STRIKES, changed, forward, model_of, ssvi
+from skews import (
+    DIVIDEND,
+    MATURITIES,
+    QUOTES,
+    RATE,
+    SPOT,
+    STRIKES,
+    assert_free_of_arbitrage,
+    changed,
+    forward,
+    model_of,
+    ssvi,
+)
 
 import jaxqmc as jq
 from jaxqmc._models.local.implied.displacement import displaced
@@ -38,6 +50,14 @@ FLAT = [[0.2, 0.2], [0.2, 0.2]]
         (([1], [90, 110], [[None, NAN]]), ValueError, "at least one quote"),
         (([1], [90, 110], [[0.2, "0.2"]]), TypeError, "volatilities must be a matrix"),
         (([1], [90, 110], [[0.2, [0.2]]]), TypeError, "volatilities must be a matrix"),
+        (([1], [90, NAN, 80], [[0.2, NAN, 0.2]]), ValueError, r"sorted and not repeated, got 80.0 at strikes\[2\]"),
+        (([1, 2], [90, 110], FLAT, -0.01), ValueError, "spreads must be zero or positive, and finite, got -0.01"),
+        (([1, 2], [90, 110], FLAT, NAN), ValueError, "spreads must be given for each quote, got nan"),
+        (([1, 2], [90, 110], FLAT, [[0, 0], [0, np.inf]]), ValueError, r"got inf at spreads\[1, 1\]"),
+        (([1, 2], [90, 110], FLAT, [[0, 0], [0]]), ValueError, r"given for each quote, got nan at spreads\[1, 1\]"),
+        (([1, 2], [90, 110], FLAT, [[0, 0]]), ValueError, r"spreads must be one number, .* got shape \(1, 2\)"),
+        (([1, 2], [90, 110], FLAT, [0, 0]), ValueError, "spreads must be a number or a matrix"),
+        (([1, 2], [90, 110], FLAT, "1%"), TypeError, "spreads must be a number or a matrix"),
     ],
 )
 def test_bad_quotes_are_refused(arguments, error, message):
@@ -140,20 +160,49 @@ def test_any_quotes_may_be_missing(seed):
     assert np.all(model.local_volatility(TIMES, LEVELS) > 0)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("spreads", [None, 0.002])
+@settings(max_examples=20)
+@given(st.integers(0, 2**32 - 1))
+def test_maturities_may_have_only_one_or_two_quotes(spreads, seed):
+    rng = np.random.default_rng(seed)
+    counts = rng.choice([1, 2, 15], len(QUOTES), p=[0.4, 0.35, 0.25])
+    quotes = np.where(rng.random(QUOTES.shape).argsort(axis=1) < counts[:, None], QUOTES, NAN)
+    model = model_of(quotes, spreads)
+    assert np.nanmax(abs(model.implied_volatility(MATURITIES[:, None], STRIKES) - quotes)) < (spreads or 1e-5)
+    assert_free_of_arbitrage(model)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("spreads", [None, 0.002])
+def test_a_lone_quote_takes_its_smile_from_the_neighbours(spreads):
+    quotes = QUOTES.copy()
+    quotes[4, np.arange(15) != 9] = NAN
+    fitted = model_of(quotes, spreads).implied_volatility(MATURITIES[:, None], STRIKES)
+    np.testing.assert_allclose(fitted[4], QUOTES[4], rtol=0.1)
+
+
+@pytest.mark.slow
+def test_thousands_of_noisy_mids_are_repaired_or_refused():
+    maturities = MATURITIES[[1, 3, 4, 6]]
+    strikes = SPOT * np.exp(np.linspace(-0.8, 0.5, 500)[None] * np.sqrt(maturities)[:, None])
+    quotes = ssvi(maturities[:, None], strikes) + np.random.default_rng(0).uniform(-5e-4, 5e-4, strikes.shape)
+    with pytest.warns(UserWarning, match="small butterfly"):
+        model = jq.LocalVolatility(SPOT, RATE, jq.ImpliedSurface(maturities, strikes, quotes), DIVIDEND)
+    assert abs(model.repairs()).max() < 0.001
+    assert_free_of_arbitrage(model)
+    quotes[2, 123] += 0.1
+    with pytest.raises(ValueError, match=r"butterfly .*: volatilities\[2, 123\]"):
+        jq.LocalVolatility(SPOT, RATE, jq.ImpliedSurface(maturities, strikes, quotes), DIVIDEND)
+
+
 def crossed(amount):
     """The three-year smile, at the total variance of the two-year one less an amount of volatility."""
     quotes, moneyness = QUOTES.copy(), STRIKES[5] / forward(3.0)
     quotes[5] = ssvi(2.0, moneyness * forward(2.0)) * np.sqrt(2 / 3) - amount
     return quotes
-
-
-def assert_free_of_arbitrage(model):
-    """Calls on the forward are convex in the strike, and gain with the maturity."""
-    times = np.unique(np.append(MATURITIES, np.linspace(0.05, 5, 50)))[:, None]
-    strikes = np.exp(np.linspace(-1.5, 0.7, 600))[None]
-    deviations = np.asarray(model.implied_volatility(times, strikes * forward(times))) * np.sqrt(times)
-    slopes = np.diff(black(1, strikes, deviations)) / np.diff(strikes)
-    assert np.diff(slopes).min() > -1e-11 and np.diff(deviations, axis=0).min() > 0
 
 
 @pytest.mark.slow
