@@ -1,13 +1,14 @@
-"""Local volatility: variance beside plain Monte Carlo, the cost of vega by quote, and speed beside QuantLib.
+"""Local volatility: variance beside plain Monte Carlo, the cost of vega by quote and of a fit, and QuantLib.
 
-python scripts/benchmark.py smile [--only variance vega quantlib] [--seconds S]
+python scripts/benchmark.py smile [--only variance vega fit quantlib] [--seconds S]
 
-Times are CPU seconds on all cores together, without compiling.
+Times are CPU seconds on all cores together, without compiling. Only a fit's first call includes that.
 """
 
 import argparse
 import itertools
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
@@ -93,6 +94,34 @@ def vega() -> None:
     )
 
 
+def fit_times(rows: int, columns: int, spreads: bool, stale: bool) -> Iterator[dict[str, object]]:
+    """Noisy mids from a week to three years, of which every hundredth may be `stale`."""
+    import jaxqmc as jq
+
+    maturities, strikes, volatilities = quotes(np.geomspace(0.02, 3, rows), columns)
+    volatilities.flat[50::100] *= 1.2 if stale else 1
+    for seed in range(2):
+        mids = volatilities + np.random.default_rng(seed).uniform(-5e-4, 5e-4, volatilities.shape)
+        start = time.process_time()
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                surface = jq.ImpliedSurface(maturities, strikes, mids, 1e-3 if spreads else None)
+                jq.LocalVolatility(SPOT, RATE, surface, DIVIDEND)
+                result = "fitted" if spreads else "repaired"
+            except ValueError:
+                result = "refused"
+        yield {"seconds": time.process_time() - start, "result": result}
+
+
+def fit() -> None:
+    print("| quotes | result | maturities x strikes | first call, s | later call, s |\n|---|---|---|---|---|")
+    cases = {"Spreads, 1% stale": (True, True), "Noisy mids": (False, False), "Noisy mids, 1% stale": (False, True)}
+    for (name, case), shape in itertools.product(cases.items(), [(10, 100), (25, 200)]):
+        first, later = measure("smile.fit_times", *shape, *case)
+        seconds = f"{first['seconds']:.1f} | {later['seconds']:.1f}"
+        print(f"| {name} | {first['result']} | {shape[0]} x {shape[1]} | {seconds} |", flush=True)
+
+
 def quantlib_curve() -> Iterator[dict[str, float]]:
     """Euler steps on Sobol points with the Brownian bridge. The steps and the paths double together."""
     import QuantLib as ql
@@ -133,7 +162,7 @@ def quantlib(cap: float) -> None:
 
 
 def main() -> None:
-    parts = {"variance": variance, "vega": vega, "quantlib": lambda: quantlib(arguments.seconds)}
+    parts = {"variance": variance, "vega": vega, "fit": fit, "quantlib": lambda: quantlib(arguments.seconds)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--seconds", type=float, default=8, help="the cap on QuantLib's time")
