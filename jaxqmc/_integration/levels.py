@@ -42,7 +42,10 @@ _FEWEST_PATHS = 256
 
 
 class Levels(NamedTuple):
-    """Three integrands of one shape, each with steps twice as long as the one before."""
+    """Three integrands of one shape, each with steps twice as long as the one before.
+
+    Any more differ from the first in an approximation that longer steps would not show. The truth lies among them.
+    """
 
     integrands: Sequence[Integrand]
     order: float  # that is expected
@@ -65,7 +68,7 @@ class Levels(NamedTuple):
         report: Callable[[float], None],
         derivatives: bool = False,
     ) -> tuple[Array, Array | None]:
-        """The replicates of the value for these points, and ``(3, ..., replicates)`` of the levels for theirs.
+        """The replicates of the value for these points, and ``(levels, ..., replicates)`` of the levels for theirs.
 
         The levels may have no points there. They can be differentiated only if `derivatives` is set.
         """
@@ -73,7 +76,8 @@ class Levels(NamedTuple):
         # The finest level's points may be the value's first ones. In a trace each further range would compile.
         traced = is_hidden((integrand, sampling.key))
         shared = integrand is self.integrands[0] and not start and (not traced or (derivatives and last == stop))
-        total, done = 3 * (last - first) + (0 if self.extrapolates else stop - (last if shared else start)), 0
+        total, done = len(self.integrands) * (last - first), 0
+        total += 0 if self.extrapolates else stop - (last if shared else start)
 
         def run(start: int, stop: int, integrand: Integrand) -> Array:
             nonlocal done
@@ -141,6 +145,8 @@ def _bias(means: Array, rounding: Real, expected: float, extrapolates: bool, pro
         samples = (near + far) / (expected**2 - 1)
     size = jnp.maximum(size, _RESOLUTION * jnp.nan_to_num(summarise(samples, 0)[1]))
     size *= 1 + _MARGIN * safe_divide(size, size + jnp.nan_to_num(summarise(means[0], 0)[1]))
+    if len(means) > 3:
+        size += abs(_shrunk(means[3:] - means[:1], rounding)).max(axis=0)
     return jnp.where(jnp.isnan(size) & jnp.isfinite(means[0]).all(axis=-1), jnp.inf, size)
 
 

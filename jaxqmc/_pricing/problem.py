@@ -32,7 +32,7 @@ from jaxqmc._paths.grid import Grid, merged
 from jaxqmc._pricing.checked import CheckedPayoff, assemble
 from jaxqmc._pricing.pilot import context_of
 from jaxqmc._pricing.rare_payments import with_rare_payments
-from jaxqmc._pricing.steps import StepLevels, time_steps
+from jaxqmc._pricing.steps import StepLevels, readout_shares, time_steps
 from jaxqmc._products.base import Product
 from jaxqmc._products.custom import pricer_of
 from jaxqmc._products.pricer import PathPricer
@@ -88,6 +88,8 @@ class Problem(NamedTuple):
 
         def on(steps: TimeSteps) -> tuple[Scheme, PathPricer]:
             scheme, grid = Scheme.of(model, steps), steps.grid
+            if scheme.reads_out:
+                scheme = scheme._replace(shares=readout_shares(product, grid).best)
             if continuous:
                 _check_continuous(scheme)
             pricer = pricer_of(product, context_of(scheme := scheme.tabulated(), grid, key))
@@ -104,7 +106,7 @@ class Problem(NamedTuple):
             if pad and is_lognormal(model) and not (biased or fixed):
                 scheme, pricer = on(steps := steps._replace(grid=steps.grid.padded()))
             chosen = default_method(scheme, pricer, control, continuous)
-        levels = StepLevels.of(model, steps, scheme, auto) if biased else None
+        levels = StepLevels.of(product, model, steps, scheme, auto) if biased else None
         return cls(product, model, steps.grid, scheme, pricer, chosen, name, valid, levels, refinement)
 
     def fitted(self, key: AnyArray) -> Self:
@@ -166,11 +168,14 @@ class Problem(NamedTuple):
 
         if self.levels is None:
             return of(self), None
-        own, levels, order, extrapolates, proven = self.levels
+        own, levels, order, extrapolates, proven, extremes = self.levels
         fine, middle, coarse = (self.on(level, 2**index) for index, level in enumerate(levels))
         scheme = middle.tabulated(model, now)
-        shared = scheme._replace(level=levels[-1]) if scheme.filled else None  # Those two levels share their tables.
-        integrands = [of(fine), of(middle, scheme), of(coarse, shared)]
+        # Those two levels share their tables.
+        shared = scheme._replace(level=levels[-1]) if scheme.filled and not scheme.reads_out else None
+        finest = fine.tabulated(model, now)
+        integrands = [of(fine, finest), of(middle, scheme), of(coarse, shared)]
+        integrands += [of(fine, finest._replace(shares=shares)) for shares in extremes]
         value = integrands[0] if own is levels[0] else of(self.on(own))
         return value, Levels(integrands, order, extrapolates, proven)
 

@@ -15,6 +15,7 @@ from jaxqmc._products.custom import is_custom, is_fitted, pricer_of
 from jaxqmc._products.pricer import on_line
 from jaxqmc._simulation.coarsening import CoarseLevel
 from jaxqmc._simulation.filling import FilledLevel
+from jaxqmc._simulation.readout import Shares
 from jaxqmc._simulation.scheme import Scheme, is_local, is_lognormal
 from jaxqmc._simulation.time_steps import TimeSteps
 
@@ -57,6 +58,13 @@ def _filled(product: Product, model: Model, refinement: int) -> TimeSteps | None
     return TimeSteps.filled(model, dates, life, refinement, dense_only=not capable)
 
 
+def readout_shares(product: Product, grid: Grid) -> Shares:
+    """Where a product's dates stand apart."""
+    parts = product._parts()
+    main = [time for part in parts for time in part._main_dates()]
+    return Shares.of(grid, product._dates(exact_bridge=True), main, [part.maturity for part in parts])
+
+
 class StepLevels(NamedTuple):
     """The levels on which the bias of the time steps is measured."""
 
@@ -65,19 +73,21 @@ class StepLevels(NamedTuple):
     order: float
     extrapolates: bool
     proven: bool  # whether the order is known to hold
+    extremes: Sequence[np.ndarray]  # the least and the most shares of any readout
 
     @classmethod
-    def of(cls, model: Model, steps: TimeSteps, scheme: Scheme, auto: bool) -> Self:
+    def of(cls, product: Product, model: Model, steps: TimeSteps, scheme: Scheme, auto: bool) -> Self:
+        extremes = readout_shares(product, steps.grid)[1:] if scheme.reads_out else ()
         if steps.events is not None:
             times = scheme.brownian_times()
             # A date inside a step across a break would see the wrong variance, which the fine steps never do.
             broken = np.diff(np.searchsorted(np.sort(model._breaks()), latest(times))) > 0
             filled = FilledLevel.doubling(np.diff(times), broken | (steps.events >= 0))
-            return cls(filled[0], filled, steps.order, False, True)
+            return cls(filled[0], filled, steps.order, False, True, extremes)
         own, levels = CoarseLevel.all_of(steps, scheme.layout)
         # What a basket's bridge leaves on exact paths is small, and of no one order.
         extrapolates = auto and steps.order == 1 and own is levels[0] and scheme.model.steps_per_year is not None
         # Merged normals do not keep a step's jumps in their places, so extrapolation would multiply their noise.
         if extrapolates and scheme.stepping and not steps.continuous:
             extrapolates = jax.eval_shape(Scheme.simulation, scheme).smoothness > JUMP
-        return cls(own, levels, steps.order, extrapolates, model._step_order is not None)
+        return cls(own, levels, steps.order, extrapolates, model._step_order is not None, extremes)

@@ -198,6 +198,10 @@ class Product(Node, built_in=True):
         """Those of its dates that the contract names. Any others stand for all times, and close up as time passes."""
         return self._dates(exact_bridge=True)
 
+    def _main_dates(self) -> Times:
+        """Those on which the spot alone decides a payment, if it is also watched between them."""
+        return ()
+
     def _rules(self) -> list[Rule]:
         """The conditions on the leaves."""
         return []

@@ -54,6 +54,11 @@ class FilledLevel(NamedTuple):
             cls(fours, np.minimum(quads[0] + 1, quads[1]), shared),
         ]
 
+    @property
+    def read(self) -> Array:
+        """Which tables this level reads."""
+        return jnp.zeros(len(self.table), bool).at[self.table].set(True)
+
     def spans(self, times: Array) -> tuple[Array, Array]:
         """For each table, when its group starts and how long that lasts. `times` is the grid."""
         first, last = self.tabulated

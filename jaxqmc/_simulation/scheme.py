@@ -17,6 +17,7 @@ from jaxqmc._paths.sub_steps import SubSteps
 from jaxqmc._simulation.coarsening import CoarseLevel
 from jaxqmc._simulation.dynamics import Dynamics, as_tabulated, traced
 from jaxqmc._simulation.filling import FilledLevel, FilledSimulation
+from jaxqmc._simulation.readout import ReadOut
 from jaxqmc._simulation.stepping import NO_LENGTH, SteppingLayout, SteppingSimulation
 from jaxqmc._simulation.time_steps import TimeSteps
 
@@ -46,6 +47,7 @@ class Scheme(NamedTuple):
     level: CoarseLevel | FilledLevel | None = None  # the steps to take in place of the layout's
     anchor: Real | None = None  # the nodes before this time are no dates, and close up as time passes
     tables: PyTree = None  # those of a `TabulatedModel` for all the above, if they are at hand already
+    shares: AnyArray | None = None  # (steps,): of the model's readout, at each node after today, if it has one
 
     @classmethod
     def of(cls, model: Model, steps: TimeSteps) -> Self:
@@ -73,7 +75,24 @@ class Scheme(NamedTuple):
         """Whether the model steps over nodes of the grid, whose spots are then filled in."""
         return isinstance(self.level, FilledLevel)
 
+    @property
+    def reads_out(self) -> bool:
+        """Whether the model's tables hold a readout. No two levels can then share theirs."""
+        return (model := as_tabulated(self.model)) is not None and model._reads_out
+
     def simulation(self) -> Simulation:
+        model = as_tabulated(self.model)
+        if model is None or self.shares is None:
+            return self._plain_simulation()
+        scheme = self.tabulated() if self.tables is None else self
+        if isinstance(self.level, FilledLevel):
+            rows = jnp.repeat(self.level.table, len(self.shares) // len(self.level.table))
+        else:
+            layout = (self.level or self).layout
+            rows = jnp.asarray(layout.sub_steps.last) % len(layout.moves)  # Padding has none, and takes the last.
+        return ReadOut.of(scheme._plain_simulation(), model._readout(scheme.tables), rows, self.shares)
+
+    def _plain_simulation(self) -> Simulation:
         times = jnp.asarray(self.times, float_type())
         if isinstance(self.level, FilledLevel):
             return FilledSimulation.of(self.model, times, self.layout, self.level, self.tables)
@@ -128,14 +147,14 @@ class Scheme(NamedTuple):
 
 
 @set_up_jit
-def _sub_steps(scheme: Scheme, now: Real | None) -> tuple[Array, Array, Array]:
-    """The starts and the lengths of the sub-steps that the model takes, and the time now."""
+def _sub_steps(scheme: Scheme, now: Real | None) -> tuple[Array, Array, Array, AnyArray]:
+    """The arguments of `TabulatedModel._tables`."""
     scheme = scheme if now is None else scheme.seen_from(now)
     times, layout = jnp.asarray(scheme.times, float_type()), scheme.layout
     if isinstance(scheme.level, FilledLevel):
         starts, spans = scheme.level.spans(times)
-        return starts, jnp.where(layout.moves, spans, NO_LENGTH), starts[0]
+        return starts, jnp.where(layout.moves, spans, NO_LENGTH), starts[0], layout.moves & scheme.level.read
     if isinstance(scheme.level, CoarseLevel):
         times, layout = scheme._passed(scheme.level.times, times[0]), scheme.level.layout
     times = layout.times(times)
-    return times[:-1], layout.lengths(times), times[0]
+    return times[:-1], layout.lengths(times), times[0], layout.moves

@@ -92,7 +92,7 @@ class SteppingSimulation(Simulation):
         """The same, from what each sub-step is given."""
         spot, factor = jnp.broadcast_to(jnp.asarray(model.spot, carry.dtype), (model._assets,)), None
         if tables is None and (tabulated := as_tabulated(model)):
-            tables = tabulated._tables(starts, lengths, starts[0])
+            tables = tabulated._tables(starts, lengths, starts[0], layout.moves)
         if isinstance(model, MarketModel) and layout.dynamics.is_declared:
             factor = model._correlation_factor()
         return cls(spot, carry, discounts, model, layout, starts, lengths, tables, factor)

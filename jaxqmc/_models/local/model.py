@@ -27,9 +27,12 @@ from jaxqmc._core.jax_internals import is_staged
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.pytree import static
 from jaxqmc._core.subclassing import declared
-from jaxqmc._core.types import PyTree, Real, RealLike
+from jaxqmc._core.types import AnyArray, PyTree, Real, RealLike
 from jaxqmc._market.curve import Curve, Term, term_shape
 from jaxqmc._market.dividends import CashDividends, DividendTable
+from jaxqmc._models.local.distribution import Readout
+from jaxqmc._models.local.implied.matching import MatchedSlice
+from jaxqmc._models.local.implied.rough import RoughSurface, for_steps
 from jaxqmc._models.local.implied.surface import FittedSurface, ImpliedSurface
 from jaxqmc._models.local.local_surface import LocalSurface
 from jaxqmc._models.local.scheme import Move, Slice
@@ -183,7 +186,7 @@ class LocalVolatility(TabulatedModel, built_in=True):
         return [*super()._knots(horizon, continuous), *itertools.chain(*own)]
 
     def _traced(self) -> Self:
-        return self._with(surface._fitted(self._forwards(asset)) for asset, surface in enumerate(self._surfaces))
+        return self._with(for_steps(surface, self._forwards(asset)) for asset, surface in enumerate(self._surfaces))
 
     def _refitted(self, now: Real) -> Self:
         return self._with(surface._refitted(self._forwards(asset, now)) for asset, surface in enumerate(self._surfaces))
@@ -201,19 +204,34 @@ class LocalVolatility(TabulatedModel, built_in=True):
     def _table_smoothness(self) -> int:
         return min(surface._smoothness for surface in self._surfaces)
 
-    def _tables(self, starts: Array, lengths: Array, now: Array) -> PyTree:
+    def _tables(self, starts: Array, lengths: Array, now: Array, taken: AnyArray | None = None) -> PyTree:
         """The slices: stacked on a second axis if the assets' surfaces are alike, and else a tuple."""
         each = [(surface, self._forwards(asset, now)) for asset, surface in enumerate(self._traced()._surfaces)]
         forms = {(jax.tree.structure(asset), *map(jnp.shape, jax.tree.leaves(asset))) for asset in each}
         alike = len(each) > 1 and len(forms) == 1 and not isinstance(each[0][0], SurfaceFunction)
+
+        def slices_of(asset: tuple[Surface, Forwards]) -> Slice | None:
+            surface, forwards = asset
+            if isinstance(surface, SurfaceFunction):
+                return None
+            alone = surface._slices(forwards, starts, lengths)
+            return alone if taken is None else surface._joined(alone, forwards, starts, lengths, taken)
+
         if alike and is_staged():  # A loop compiles once.
-            slices = lax.map(lambda asset: asset[0]._slices(asset[1], starts, lengths), _stacked(each, 0))
-            return jax.tree.map(lambda x: x.swapaxes(0, 1), slices)
-        slices = tuple(
-            None if isinstance(surface, SurfaceFunction) else surface._slices(forwards, starts, lengths)
-            for surface, forwards in each
-        )
+            return jax.tree.map(lambda x: x.swapaxes(0, 1), lax.map(slices_of, _stacked(each, 0)))
+        slices = tuple(map(slices_of, each))
         return _stacked(slices, 1) if alike else slices
+
+    @property
+    def _reads_out(self) -> bool:
+        return any(isinstance(surface, RoughSurface) for surface in self._surfaces)
+
+    def _readout(self, tables: PyTree) -> Readout:
+        if isinstance(tables, MatchedSlice):
+            return tables.readout
+        some = next(part.readout for part in tables if isinstance(part, MatchedSlice))
+        still = some._replace(moves=jnp.zeros_like(some.moves))
+        return _stacked([part.readout if isinstance(part, MatchedSlice) else still for part in tables], 1)
 
     def _advance(self, spots: Array, step: Step, table: PyTree) -> tuple[Array, Move]:
         def advance(part: Slice, spot: Array, normal: Array, carry: Array) -> tuple[Array, ...]:

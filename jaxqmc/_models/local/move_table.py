@@ -23,12 +23,16 @@ class TableSlice(Slice):
     def move(self, spot: Array, step: Step) -> Move:
         free = spot if self.floor is None else jnp.maximum(spot - self.floor, 0)
         ratio, width, table = (x.astype(step.normals.dtype) for x in (free / self.risky, self.width, self.table))
-        cell, share = find(ratio, width)
-        rows = jax.vmap(lambda at: lax.dynamic_slice_in_dim(table, at, 2, allow_negative_indices=False))(cell)
-        # As a sum, the look-up gets a kernel of its own, and the rest of the step then vectorises.
-        weights = jnp.where(np.array([[[True], [False]]]), 1 - share[:, None, None], share[:, None, None])
-        slope, curvature = jnp.sum(rows * weights, axis=1).T
-        return Move(slope, curvature, 0.0 if self.floor is None else self.floor)
+        return look_up(table, width, ratio)._replace(floor=0.0 if self.floor is None else self.floor)
+
+
+def look_up(table: Array, width: Array, ratio: Array) -> Move:
+    """The steps from these ratios to the forward, ``(paths,)``."""
+    cell, share = find(ratio, width)
+    rows = jax.vmap(lambda at: lax.dynamic_slice_in_dim(table, at, 2, allow_negative_indices=False))(cell)
+    # As a sum, the look-up gets a kernel of its own, and the rest of the step then vectorises.
+    weights = jnp.where(np.array([[[True], [False]]]), 1 - share[:, None, None], share[:, None, None])
+    return Move(*jnp.sum(rows * weights, axis=1).T)
 
 
 def table_width(variance: Array) -> Array:
@@ -47,8 +51,12 @@ def table_offsets(widths: Array) -> Array:
 
     A surface's kinks move past the nodes with the spot. At the same place in every table, they would bias delta.
     """
-    shares = np.arange(len(widths)) * (np.sqrt(5) - 1) / 2 % 1 - 0.5
-    return jnp.asarray(shares * 4 / (_NODES - 1), widths.dtype) * widths / (1 + widths)
+    return jnp.asarray(golden_shares(len(widths)) * 4 / (_NODES - 1), widths.dtype) * widths / (1 + widths)
+
+
+def golden_shares(count: int) -> np.ndarray:
+    """Numbers between -1/2 and 1/2, of which any run is spread evenly."""
+    return np.arange(count) * (np.sqrt(5) - 1) / 2 % 1 - 0.5
 
 
 def bends(values: Array) -> Array:

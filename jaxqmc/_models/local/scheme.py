@@ -78,6 +78,13 @@ class Move(NamedTuple):
         whole = Move(share * slope, share * (curvature + 0.5 * (1 - share) * slope**2))
         return free * growth + (spot - free) * jnp.exp(carry), whole
 
+    def log_growth(self, normals: Array) -> Array:
+        """The log of what `apply` multiplies the spot by, without the carry. The normals have one more axis."""
+        slope, curvature = self.slope[None], self.curvature[None]
+        return (
+            normals * (slope + curvature * normals) + (jnp.log1p(-2 * curvature) - slope**2 / (1 - 2 * curvature)) / 2
+        )
+
     def log_mean(self, share: Array) -> Array:
         """About the log of the mean of ``exp(slope * w + curvature * w**2)``, for a normal w of variance `share`."""
         curvature = share * self.curvature

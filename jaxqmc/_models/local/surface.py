@@ -96,6 +96,10 @@ class Surface(Node):
         """For the steps with these starts and lengths."""
         raise NotImplementedError
 
+    def _joined(self, slices: Slice, forwards: Forwards, starts: Array, lengths: Array, taken: AnyArray) -> Slice:
+        """Those slices, for a path that goes through the steps that are `taken`."""
+        return slices
+
     def _slice(self, today: Array, middle: Array) -> Slice:
         """One step's slice, for a function, of which nothing is worked out ahead."""
         raise NotImplementedError

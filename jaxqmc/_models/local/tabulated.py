@@ -7,8 +7,9 @@ from jax import Array
 from jaxqmc._core.derivatives import JUMP
 from jaxqmc._core.numerics import contract
 from jaxqmc._core.subclassing import declared
-from jaxqmc._core.types import PyTree
+from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._models.base import DYNAMICS
+from jaxqmc._models.local.distribution import Readout
 from jaxqmc._models.local.scheme import Move
 from jaxqmc._models.market_model import MarketModel
 from jaxqmc._paths.path import State, Step
@@ -29,8 +30,20 @@ class TabulatedModel(MarketModel, built_in=True):
         """Whether each spot is a diffusion with no other state, whose steps say how it moves and never jump."""
         return self._table_smoothness > JUMP
 
-    def _tables(self, starts: Array, lengths: Array, now: Array) -> PyTree:
-        """What each of the steps with these starts and lengths needs, along the first axis."""
+    def _tables(self, starts: Array, lengths: Array, now: Array, taken: AnyArray | None = None) -> PyTree:
+        """What each of the steps with these starts and lengths needs, along the first axis.
+
+        Those that are `taken` make a whole path, in order. Without that, each step stands alone.
+        """
+        raise NotImplementedError
+
+    @property
+    def _reads_out(self) -> bool:
+        """Whether the tables of a path hold a `_readout`. Each then depends on the steps before it too."""
+        return False
+
+    def _readout(self, tables: PyTree) -> Readout:
+        """That of all steps and assets."""
         raise NotImplementedError
 
     def _advance(self, spots: Array, step: Step, table: PyTree) -> tuple[Array, Move]:

@@ -134,7 +134,7 @@ def _greeks(problem: Problem, sampling: Sampling, price: Estimate | None, progre
     # A policy's prices are too rough for gamma's correction.
     order = BLURRED if smoothness == KINK and own_bias is not None else smoothness
     # The levels take the plain difference over whole bumps. Its noise is a third of the extrapolated one's.
-    orders = [order, *3 * [BLURRED if order == JUMP else order]]
+    orders = itertools.chain([order], itertools.repeat(BLURRED if order == JUMP else order))
     terms = bumps, model.spot, horizon, forward._terms, forward._payment_size, share
     runs = zip(zip(*results, strict=True), orders, strict=False)
     fields = zip(*(summarise_runs(result, *terms, order, model._shape) for result, order in runs), strict=True)

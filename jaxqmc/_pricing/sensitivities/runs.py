@@ -79,7 +79,7 @@ class Runs(NamedTuple):
         integrand, levels = self.problem.sampled(model._refitted(now), now, self.smoothness == BLURRED)
         # Gamma's bias needs no half bumps, which come last. There the price stands in for the levels.
         if levels is None or (index > 2 * given._assets and not levels.extrapolates):
-            return [self.sampling.means(integrand, 0, paths, report)] * (1 if levels is None else 4)
+            return [self.sampling.means(integrand, 0, paths, report)] * (1 + len(levels.integrands if levels else ()))
         if paths == levels.paths(self.sampling.paths):
             levels = levels._replace(fewest=paths)
         value, of_levels = levels.means(integrand, self.sampling, 0, paths, report, derivatives=True)

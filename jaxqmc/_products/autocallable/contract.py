@@ -98,6 +98,9 @@ class Autocallable(BuiltIn, built_in=True):
     def payments(self) -> Times | None:
         return self.times
 
+    def _main_dates(self) -> Times:
+        return self.times
+
     def _rules(self) -> list[Rule]:
         levels = [name for name in ("autocall", "coupon_barrier", "knock_in") if getattr(self, name) is not None]
         rules = [

@@ -1,0 +1,110 @@
+"""A distribution of the log-moneyness, as masses on nodes, and the map from it to another with the same quantiles."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqmc._core.exp_log import log_of_ratio
+from jaxqmc._core.numerics import previous, safe_divide
+
+NODES = 385
+# The nodes are even within this many standard deviations of the first smile, and reach this many of the last.
+_EVEN, _REACH = 0.7, 40.0
+_FURTHEST = 16.0  # in the log-moneyness
+# Less probability than this counts as none, so that tails which no path reaches need no matching.
+_LEAST_TAIL = 1e-10
+
+
+class Axis(NamedTuple):
+    """The nodes are at ``scale * sinh(spacing * n)`` for whole n, which resolves early and late smiles alike."""
+
+    scale: Array
+    spacing: Array
+
+    @classmethod
+    def between(cls, first: Array, last: Array) -> Self:
+        """For distributions with standard deviations from the `first` to the `last`. It is never differentiated."""
+        scale, end = _EVEN * jnp.minimum(first, 1), jnp.minimum(_REACH * last, _FURTHEST)
+        return cls(*lax.stop_gradient((scale, jnp.arcsinh(end / scale) / (NODES // 2))))
+
+    @property
+    def nodes(self) -> Array:
+        return self.scale * jnp.sinh(self.spacing * (jnp.arange(NODES, dtype=self.scale.dtype) - NODES // 2))
+
+    def _find(self, moneyness: Array) -> tuple[Array, Array]:
+        """The node below, and the share of the way to the next. Two more nodes lie around those."""
+        size = jnp.where(moneyness >= 0, moneyness, -moneyness) / self.scale
+        steps = log_of_ratio(size + jnp.sqrt(1 + size**2)) / self.spacing
+        place = jnp.clip(NODES // 2 + jnp.where(moneyness >= 0, steps, -steps), 1, NODES - 2)
+        cell = jnp.clip(lax.stop_gradient(place).astype(np.int32), 1, NODES - 3)
+        return cell, place - cell.astype(place.dtype)
+
+    def read(self, values: Array, moneyness: Array, rows: Array | int = 0) -> Array:
+        """From these `rows` of values at the nodes: linear between them, and flat outside."""
+        cell, share = self._find(moneyness)
+        low, high = (
+            values.ravel().at[at].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for at in (rows * NODES + cell, rows * NODES + cell + 1)
+        )
+        return low + share * (high - low)
+
+    def masses(self, moneyness: Array, weights: Array) -> Array:
+        """Weighted points, shared among the nodes by Lagrange's cubic. A linear share would add variance."""
+        cell, t = self._find(moneyness.ravel())
+        powers = weights.ravel()[:, None] * jnp.stack([jnp.ones_like(t), t, t * t, t * t * t], axis=1)
+        a, b, c, d = jnp.zeros((NODES, 4), t.dtype).at[cell].add(powers, mode="promise_in_bounds").T
+        shares = (3 * c - 2 * b - d) / 6, a - c + (d - b) / 2, b + (c - d) / 2, (d - b) / 6
+        return sum((jnp.roll(share, shift) for shift, share in enumerate(shares[1:])), jnp.roll(shares[0], -1))
+
+
+class Tails(NamedTuple):
+    """The probabilities below and above each node. Each is summed from its own end, where it is small."""
+
+    below: Array
+    above: Array
+
+    @classmethod
+    def of(cls, masses: Array) -> Self:
+        """By the trapezoid rule, with Euler and Maclaurin's correction."""
+        tilt = (jnp.roll(masses, -1) - previous(masses)) / 24
+        return cls(jnp.cumsum(masses) - masses / 2 - tilt, lax.cumsum(masses, reverse=True) - masses / 2 + tilt)
+
+    @property
+    def log_odds(self) -> Array:
+        """They go on rising in the far tails, and alike for all distributions."""
+        ramp = _LEAST_TAIL * (jnp.arange(NODES, dtype=self.below.dtype) + 1) / NODES
+        return jnp.log((jnp.maximum(self.below, 0) + ramp) / (jnp.maximum(self.above, 0) + ramp[::-1]))
+
+
+def prices_of(nodes: Array, masses: Array) -> Array:
+    """Those of the options out of the money at the nodes, over the forward."""
+    gaps = jnp.exp(nodes[:-1]) * jnp.expm1(jnp.diff(nodes))
+    puts = jnp.pad(jnp.cumsum(gaps * jnp.cumsum(masses)[:-1]), (1, 0))
+    calls = jnp.pad(lax.cumsum(gaps * lax.cumsum(masses, reverse=True)[1:], reverse=True), (0, 1))
+    # The sums miss this much of the payoff's kink.
+    return jnp.where(nodes < 0, puts, calls) + masses * cell_widths(nodes) / 12
+
+
+def cell_widths(nodes: Array) -> Array:
+    """About each node, in the spot over its forward."""
+    return jnp.exp(nodes) * jnp.asarray(jnp.gradient(nodes))
+
+
+class Readout(NamedTuple):
+    """Moves the spot's risky part, at the end of a step, to the same quantile of the smile's distribution."""
+
+    risky: Array  # the forward then, as in `Split`
+    floor: Array
+    axis: Axis
+    moves: Array  # (nodes,): relative to that part
+
+    def relative_moves(self, spots: Array, rows: Array) -> Array:
+        """For spots ``(dates, assets, paths)``. The readouts have two more axes, and each date takes one of `rows`."""
+        risky, floor, axis = jax.tree.map(lambda x: x[rows][:, :, None], (self.risky, self.floor, self.axis))
+        free, assets = jnp.maximum(spots - floor, 0), spots.shape[1]
+        index = (rows[:, None] * assets + np.arange(assets, dtype=np.int32))[:, :, None]
+        moneyness = log_of_ratio(jnp.maximum(free / risky, np.exp(-_FURTHEST).item()))
+        return safe_divide(free, spots) * axis.read(self.moves, moneyness, index)

@@ -1,0 +1,106 @@
+"""How rough smiles are, and the surface that takes their place where plain steps would miss their quotes."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._core.checks import known
+from jaxqmc._core.compiling import set_up_jit
+from jaxqmc._core.derivatives import constant
+from jaxqmc._core.long_set_up import long_set_up_jit
+from jaxqmc._core.numerics import contract, finite
+from jaxqmc._core.types import AnyArray
+from jaxqmc._models.local.implied.matching import MatchedSlice, Treatment
+from jaxqmc._models.local.implied.smiles import Smile
+from jaxqmc._models.local.implied.surface import FittedSurface, ImpliedSurface
+from jaxqmc._models.local.move_table import TableSlice
+from jaxqmc._models.local.scheme import Slice
+from jaxqmc._models.local.surface import Forwards, Surface
+
+# Roughness is the root mean square of the log of the local variance, less its mean over this many standard deviations.
+_SCALE = 0.2
+_POINTS = np.linspace(-2.5, 2.5, 129)  # the log-moneyness is twice their sinh, in standard deviations
+# Matching fades in between these. A parametric skew has about 0.03. At 0.05 plain steps err by a standard error.
+_MATCHED = 0.04, 0.06
+# Between these the steps average the surface over an ever wider range, since their derivatives would else explode.
+_WIDENED = 0.15, 0.6
+
+
+class RoughSurface(Surface):
+    """Fitted quotes whose steps are matched to their distributions."""
+
+    fitted: FittedSurface
+    treatment: Treatment  # It is held in derivatives, as a method's fit is.
+
+    def _shifted(self, shift: Array) -> Self:
+        return self._replace(fitted=self.fitted._shifted(shift))
+
+    def _refitted(self, forwards: Forwards) -> Self:
+        return self._replace(fitted=self.fitted._refitted(forwards))
+
+    def _slices(self, forwards: Forwards, starts: Array, lengths: Array) -> Slice:
+        return self.fitted._slices(forwards, starts, lengths)
+
+    def _joined(self, slices: Slice, forwards: Forwards, starts: Array, lengths: Array, taken: AnyArray) -> Slice:
+        smiles, horizon = _smiles_of(self.fitted, forwards), self.fitted.source.maturities[-1]
+        return _matched(slices, smiles, self.treatment, forwards, horizon, starts, lengths, taken)
+
+
+def for_steps(surface: Surface, forwards: Forwards) -> Surface:
+    """The surface as a simulation takes it. Matching is left out if the numbers show that it would do nothing."""
+    if not isinstance(surface, ImpliedSurface):
+        return surface._fitted(forwards)
+    fitted = surface._fitted(forwards)
+    treatment = _treatment(_smiles_of(*constant((fitted, forwards))))
+    return fitted if known(treatment.weight) == 0 else RoughSurface(fitted, treatment)
+
+
+def _smiles_of(fitted: FittedSurface, forwards: Forwards) -> Smile:
+    return fitted.source._smiles(forwards, fitted.moves)
+
+
+def roughness(smiles: Smile) -> Array:
+    """That of the local variance just before each maturity, within about two standard deviations of the forward."""
+    kernel = np.exp(-0.5 * (2 * (_POINTS[:, None] - _POINTS) / _SCALE) ** 2)
+    ripples = np.eye(len(_POINTS)) - kernel / kernel.sum(axis=1, keepdims=True)
+
+    def one(earlier: Smile, smile: Smile) -> Array:
+        points = smile.deviation * jnp.asarray(2 * np.sinh(_POINTS), smile.deviation.dtype)
+        before, after = jnp.where(earlier.maturity < smile.maturity, earlier(points).value, 0), smile(points)
+        logs = finite(jnp.log((after.value - before) / after.density(points)))
+        weights = jnp.exp(-(points**2) / (8 * after.value))
+        squares = contract("ij,j->i", jnp.asarray(ripples, logs.dtype), logs) ** 2
+        return jnp.sqrt(jnp.sum(weights * squares) / weights.sum())
+
+    return jax.vmap(one)(smiles.earlier(), smiles)
+
+
+@set_up_jit
+def _treatment(smiles: Smile) -> Treatment:
+    sizes = finite(roughness(smiles))
+    # A period begins with the ripples of the smile before.
+    by_period = jnp.maximum(sizes, jnp.append(sizes[0], sizes[:-1]))
+    return Treatment(_ramp(sizes.max(), *_MATCHED), _ramp(by_period, *_WIDENED))
+
+
+def _ramp(x: Array, start: float, end: float) -> Array:
+    return jnp.clip((x - start) / (end - start), 0, 1)
+
+
+@long_set_up_jit
+def _matched(
+    plain: TableSlice,
+    smiles: Smile,
+    treatment: Treatment,
+    forwards: Forwards,
+    horizon: Array,
+    starts: Array,
+    lengths: Array,
+    taken: Array,
+) -> Slice:
+    lengths = jnp.where(taken, lengths, 0)
+    forward = forwards.split(starts + lengths, horizon)
+    return MatchedSlice.of(plain, smiles, treatment, starts - forwards.now, lengths, forward)
