@@ -62,7 +62,7 @@ def readout_shares(product: Product, grid: Grid) -> Shares:
     """Where a product's dates stand apart."""
     parts = product._parts()
     main = [time for part in parts for time in part._main_dates()]
-    return Shares.of(grid, product._dates(exact_bridge=True), main, [part.maturity for part in parts])
+    return Shares.of(grid, product._fixed_dates(), main, [part.maturity for part in parts])
 
 
 class StepLevels(NamedTuple):

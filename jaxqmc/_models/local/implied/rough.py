@@ -45,7 +45,7 @@ class RoughSurface(Surface):
         return self.fitted._slices(forwards, starts, lengths)
 
     def _joined(self, slices: Slice, forwards: Forwards, starts: Array, lengths: Array, taken: AnyArray) -> Slice:
-        smiles, horizon = _smiles_of(self.fitted, forwards), self.fitted.source.maturities[-1]
+        smiles, horizon = self.fitted._smiles(forwards), self.fitted.source.maturities[-1]
         return _matched(slices, smiles, self.treatment, forwards, horizon, starts, lengths, taken)
 
 
@@ -54,12 +54,8 @@ def for_steps(surface: Surface, forwards: Forwards) -> Surface:
     if not isinstance(surface, ImpliedSurface):
         return surface._fitted(forwards)
     fitted = surface._fitted(forwards)
-    treatment = _treatment(_smiles_of(*constant((fitted, forwards))))
+    treatment = _treatment(constant(fitted)._smiles(constant(forwards)))
     return fitted if known(treatment.weight) == 0 else RoughSurface(fitted, treatment)
-
-
-def _smiles_of(fitted: FittedSurface, forwards: Forwards) -> Smile:
-    return fitted.source._smiles(forwards, fitted.moves)
 
 
 def roughness(smiles: Smile) -> Array:
