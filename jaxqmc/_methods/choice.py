@@ -13,7 +13,7 @@ from jaxqmc._methods.auto.local import LocalAuto
 from jaxqmc._methods.auto.mirrored import Mirroring
 from jaxqmc._methods.base import DiscountedPayoff, Fit, Method, Transformation
 from jaxqmc._methods.components import asset_components, by_importance, time_spectrum
-from jaxqmc._methods.controls.exercise import Curran, Forward
+from jaxqmc._methods.controls.exercise import Curran, Forward, Parity
 from jaxqmc._methods.controls.hinges import Hinges
 from jaxqmc._methods.paper.lt import fit_lt
 from jaxqmc._methods.paper.regression import fit_regression
@@ -22,7 +22,7 @@ from jaxqmc._products.barrier.shifted import ShiftedBarrier
 from jaxqmc._products.control import Control
 from jaxqmc._products.geometric_control import GeometricAverage
 from jaxqmc._products.pricer import PathPricer
-from jaxqmc._simulation.scheme import Scheme, as_gaussian, is_lognormal
+from jaxqmc._simulation.scheme import Scheme, as_gaussian, is_local, is_lognormal
 from jaxqmc.transforms import PCA, BrownianBridge, Identity, Kronecker, Orthogonal, Permutation, Transform
 
 NAMES = ("auto", "forward", "bridge", "pca", "lt", "regression")
@@ -49,6 +49,7 @@ def choose_control(scheme: Scheme, pricer: PathPricer, biased: bool) -> type[Con
         Hinges: lognormal,
         GeometricAverage: gaussian is not None and gaussian._has_cumulant and not lognormal,
         Forward: gaussian is not None and model.steps_per_year is not None and not lognormal,
+        Parity: is_local(model) and model._is_martingale,
         BarrierHedge: biased and model._is_martingale,
         Control: True,
     }

@@ -10,6 +10,7 @@ from jaxqmc._core.numerics import finite, float_type, safe_divide, safe_sqrt
 from jaxqmc._core.types import AnyArray, PyTree, Real
 from jaxqmc._integration.lines.interval import WHOLE_LINE, Interval
 from jaxqmc._models.gaussian import GaussianSimulation
+from jaxqmc._paths.block import Paths
 from jaxqmc._paths.line import Line
 from jaxqmc._paths.simulation import Simulation
 from jaxqmc._points.pilot import PILOT_KEY, Purpose
@@ -18,6 +19,10 @@ from jaxqmc._products.pricer import LinePricer, PathPricer, on_line
 
 # The forward's holding is fitted to this many pairs of paths, whose normals have this correlation.
 _PAIRS, _CORRELATION = 512, 0.7
+# On whole paths it is held if exercise is this likely.
+_LIKELY = 0.85
+# If the opposite option is this rare, the paths may miss it. Some of the forward's noise then stays as an error bar.
+_RARE, _NEARLY_ALL = 0.01, 0.95
 
 
 class _FixedExercise(Control):
@@ -86,3 +91,21 @@ class Forward(_FixedExercise):
     def of(cls, simulation: Simulation, pricer: LinePricer, fitted: PyTree = None, slope: Array | None = None) -> Self:
         line = Line.of_means(simulation, jnp.zeros_like(simulation.carry)[:, :, None])
         return cls(fitted * pricer.exercised(line, WHOLE_LINE), fitted, WHOLE_LINE)
+
+
+class Parity(Forward):
+    """The same on whole paths, for a model that only steps. A call with a fat right tail is then priced as a put."""
+
+    @classmethod
+    def fit(cls, simulation: Simulation, pricer: LinePricer, direction: Array, key: AnyArray) -> Array:
+        """A path's noise grows with its spot, so it counts the chance of exercise weighted by the spot's square."""
+        deviation = safe_sqrt(jnp.sum(simulation.deviations() ** 2))
+        line = Line.of_means(simulation, jnp.full((*simulation.carry.shape, 1), deviation))
+        support = pricer.support(line)
+        chance, weighted = (jnp.reshape(jnp.asarray(support.mass(power * line.slope[-1])), ()) for power in (0, 2))
+        holding = jnp.where(chance > 1 - _RARE, _NEARLY_ALL, jnp.ones_like(chance))
+        return jnp.where((weighted > _LIKELY) & (deviation > 0), holding, 0)
+
+    def value(self, simulation: Simulation, pricer: LinePricer, paths: Paths, normals: Array | None) -> Array:
+        forward = pricer.exercised(Line(paths, jnp.zeros_like(paths.returns[..., :1])), WHOLE_LINE)
+        return pricer.value(paths) - (self.holding * forward - self.mean)

@@ -11,6 +11,9 @@ from jaxqmc._core.exp_log import log_of_ratio
 from jaxqmc._core.numerics import previous, safe_divide
 
 NODES = 385
+# A readout has this many nodes in each cell, since it may cross a whole trough of the density within one.
+FINER = 4
+READOUT_NODES = FINER * (NODES - 1) + 1
 # The nodes are even within this many standard deviations of the first smile, and reach this many of the last.
 _EVEN, _REACH = 0.7, 40.0
 _FURTHEST = 16.0  # in the log-moneyness
@@ -30,34 +33,45 @@ class Axis(NamedTuple):
         scale, end = _EVEN * jnp.minimum(first, 1), jnp.minimum(_REACH * last, _FURTHEST)
         return cls(*lax.stop_gradient((scale, jnp.arcsinh(end / scale) / (NODES // 2))))
 
-    @property
-    def nodes(self) -> Array:
-        return self.scale * jnp.sinh(self.spacing * (jnp.arange(NODES, dtype=self.scale.dtype) - NODES // 2))
+    def nodes(self, count: int = NODES) -> Array:
+        """Or some other number of points over the same range."""
+        return self.scale * jnp.sinh(self.spacing * np.linspace(-(NODES // 2), NODES // 2, count, dtype=self.scale.dtype))
 
-    def _find(self, moneyness: Array) -> tuple[Array, Array]:
-        """The node below, and the share of the way to the next. Two more nodes lie around those."""
+    def _find(self, moneyness: Array, count: int) -> tuple[Array, Array]:
+        """Among so many nodes, the one below and the share of the way to the next. Two more lie around those."""
         size = jnp.where(moneyness >= 0, moneyness, -moneyness) / self.scale
-        steps = log_of_ratio(size + jnp.sqrt(1 + size**2)) / self.spacing
-        place = jnp.clip(NODES // 2 + jnp.where(moneyness >= 0, steps, -steps), 1, NODES - 2)
-        cell = jnp.clip(lax.stop_gradient(place).astype(np.int32), 1, NODES - 3)
+        steps = log_of_ratio(size + jnp.sqrt(1 + size**2)) * ((count - 1) / (NODES - 1) / self.spacing)
+        place = jnp.clip(count // 2 + jnp.where(moneyness >= 0, steps, -steps), 1, count - 2)
+        cell = jnp.clip(lax.stop_gradient(place).astype(np.int32), 1, count - 3)
         return cell, place - cell.astype(place.dtype)
 
     def read(self, values: Array, moneyness: Array, rows: Array | int = 0) -> Array:
         """From these `rows` of values at the nodes: linear between them, and flat outside."""
-        cell, share = self._find(moneyness)
+        cell, share = self._find(moneyness, count := values.shape[-1])
         low, high = (
             values.ravel().at[at].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            for at in (rows * NODES + cell, rows * NODES + cell + 1)
+            for at in (rows * count + cell, rows * count + cell + 1)
         )
         return low + share * (high - low)
 
     def masses(self, moneyness: Array, weights: Array) -> Array:
-        """Weighted points, shared among the nodes by Lagrange's cubic. A linear share would add variance."""
-        cell, t = self._find(moneyness.ravel())
-        powers = weights.ravel()[:, None] * jnp.stack([jnp.ones_like(t), t, t * t, t * t * t], axis=1)
-        a, b, c, d = jnp.zeros((NODES, 4), t.dtype).at[cell].add(powers, mode="promise_in_bounds").T
-        shares = (3 * c - 2 * b - d) / 6, a - c + (d - b) / 2, b + (c - d) / 2, (d - b) / 6
-        return sum((jnp.roll(share, shift) for shift, share in enumerate(shares[1:])), jnp.roll(shares[0], -1))
+        """Weighted points, shared among the nodes by a cubic. A linear share would add variance."""
+        cell, share = self._find(moneyness.ravel(), NODES)
+        parts = weights.ravel()[:, None] * jnp.stack(_cubic(share), axis=1)
+        sums = jnp.zeros((NODES, 4), share.dtype).at[cell].add(parts, mode="promise_in_bounds")
+        return jnp.stack([jnp.roll(sums[:, index], index - 1) for index in range(4)]).sum(axis=0)
+
+
+def _cubic(t: Array) -> list[Array]:
+    """Lagrange's weights for the nodes -1, 0, 1 and 2."""
+    return [t * (1 - t) * (t - 2) / 6, (1 - t * t) * (2 - t) / 2, t * (1 + t) * (2 - t) / 2, t * (t * t - 1) / 6]
+
+
+def refined(values: Array) -> Array:
+    """Smooth values at the nodes, at those of a readout."""
+    padded, weights = jnp.pad(values, (1, 2), mode="edge"), _cubic(jnp.arange(FINER, dtype=values.dtype) / FINER)
+    terms = [jnp.outer(padded[index : index + NODES], weight) for index, weight in enumerate(weights)]
+    return sum(terms[1:], terms[0]).ravel()[:READOUT_NODES]
 
 
 class Tails(NamedTuple):
@@ -75,7 +89,7 @@ class Tails(NamedTuple):
     @property
     def log_odds(self) -> Array:
         """They go on rising in the far tails, and alike for all distributions."""
-        ramp = _LEAST_TAIL * (jnp.arange(NODES, dtype=self.below.dtype) + 1) / NODES
+        ramp = np.linspace(_LEAST_TAIL / NODES, _LEAST_TAIL, len(self.below), dtype=self.below.dtype)
         return jnp.log((jnp.maximum(self.below, 0) + ramp) / (jnp.maximum(self.above, 0) + ramp[::-1]))
 
 
@@ -99,7 +113,7 @@ class Readout(NamedTuple):
     risky: Array  # the forward then, as in `Split`
     floor: Array
     axis: Axis
-    moves: Array  # (nodes,): relative to that part
+    moves: Array  # (READOUT_NODES,): relative to that part
 
     def relative_moves(self, spots: Array, rows: Array) -> Array:
         """For spots ``(dates, assets, paths)``. The readouts have two more axes, and each date takes one of `rows`."""

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxqmc._core.numerics import contract, normal_cdf, normal_pdf
 from jaxqmc._core.types import AnyArray, Real
-from jaxqmc._models.local.distribution import NODES, Axis, Readout, Tails, cell_widths, prices_of
+from jaxqmc._models.local.distribution import FINER, NODES, READOUT_NODES, Axis, Readout, Tails, cell_widths, prices_of, refined
 from jaxqmc._models.local.implied.dupire import Period, local_variance
 from jaxqmc._models.local.implied.smiles import Smile, Variance
 from jaxqmc._models.local.move_table import TableSlice, golden_shares, look_up, table_nodes, table_offsets, tabulate
@@ -70,7 +70,7 @@ class MatchedSlice(TableSlice):
         tables, moves = lax.cond(
             treatment.weight > 0,
             lambda: _matched(steps, smiles, treatment, axis),
-            lambda: (plain.table, jnp.zeros((len(starts), NODES), starts.dtype)),
+            lambda: (plain.table, jnp.zeros((len(starts), READOUT_NODES), starts.dtype)),
         )
         axes = jax.tree.map(lambda x: jnp.broadcast_to(x, starts.shape), axis)
         return cls(plain.risky, plain.floor, plain.width, tables, Readout(*forward, axes, moves))
@@ -78,7 +78,7 @@ class MatchedSlice(TableSlice):
 
 def _matched(steps: _Step, smiles: Smile, treatment: Treatment, axis: Axis) -> tuple[Array, Array]:
     """For each step, its table and the moves of its readout."""
-    nodes = axis.nodes
+    nodes, finer = axis.nodes(), axis.nodes(READOUT_NODES)
 
     def take(step: _Step, masses: Array, missing: Array) -> tuple[tuple[Array, Array, Array], Array]:
         end = step.start + step.length
@@ -89,9 +89,9 @@ def _matched(steps: _Step, smiles: Smile, treatment: Treatment, axis: Axis) -> t
         masses = _stepped(step, table, axis, masses)
         # After the last maturity there is nothing to match.
         weight = jnp.where(end <= latest(smiles.maturity[-1]), treatment.weight, 0)
-        smile = Period.around(smiles, end, nodes).at(jnp.minimum(end, smiles.maturity[-1]))
-        quantiles = jnp.interp(Tails.of(masses).log_odds, _tails(nodes, smile).log_odds, nodes)
-        missing, moves = _prices(nodes, smile) - prices_of(nodes, masses), jnp.expm1(quantiles - nodes)
+        smile = Period.around(smiles, end, finer).at(jnp.minimum(end, smiles.maturity[-1]))
+        quantiles = jnp.interp(refined(Tails.of(masses).log_odds), _tails(finer, smile).log_odds, finer)
+        missing, moves = _prices(nodes, smile.value[::FINER]) - prices_of(nodes, masses), jnp.expm1(quantiles - finer)
         return (masses, weight * missing, weight * moves), table
 
     @jax.checkpoint
@@ -100,12 +100,12 @@ def _matched(steps: _Step, smiles: Smile, treatment: Treatment, axis: Axis) -> t
         return last, (table, last[2])
 
     zeros = jnp.zeros_like(nodes)
-    return lax.scan(advance, (zeros.at[NODES // 2].set(1), zeros, zeros), steps)[1]
+    return lax.scan(advance, (zeros.at[NODES // 2].set(1), zeros, jnp.zeros_like(finer)), steps)[1]
 
 
 def _table(step: _Step, axis: Axis, reach: Array, variances: Array, masses: Array, missing: Array) -> Array:
     """One with the harmonic mean of the `variances` near each node, raised for the prices that are `missing` there."""
-    nodes, points = axis.nodes, table_nodes(step.width) + step.offset
+    nodes, points = axis.nodes(), table_nodes(step.width) + step.offset
     gaps = jnp.asarray(jnp.gradient(nodes))
     # Dupire's formula: a price rises by half the strike's square, times the density and the variance.
     rises = jnp.maximum(masses, 0) * jnp.exp(2 * nodes) / cell_widths(nodes) / 2
@@ -130,7 +130,7 @@ def _table(step: _Step, axis: Axis, reach: Array, variances: Array, masses: Arra
 def _stepped(step: _Step, table: Array, axis: Axis, masses: Array) -> Array:
     """The masses after the step. In the first all start from one point, so each node takes normals of its own."""
     is_first, stagger = masses[NODES // 2] == 1, (jnp.arange(NODES, dtype=masses.dtype) - NODES // 2) / NODES
-    points, masses = jnp.where(is_first, 0, axis.nodes), jnp.where(is_first, 1 / NODES, masses)
+    points, masses = jnp.where(is_first, 0, axis.nodes()), jnp.where(is_first, 1 / NODES, masses)
     even = jnp.arange(_POINTS, dtype=masses.dtype) - _POINTS // 2
     normals = step.spacing * (even[:, None] + jnp.where(is_first, stagger, 0)[None])
     weights = jnp.exp(-(normals**2) / 2)
@@ -138,9 +138,9 @@ def _stepped(step: _Step, table: Array, axis: Axis, masses: Array) -> Array:
     return axis.masses(points[None] + logs, masses[None] * weights / weights.sum(axis=0, keepdims=True))
 
 
-def _prices(nodes: Array, smile: Variance) -> Array:
+def _prices(nodes: Array, variances: Array) -> Array:
     """Black's for the options out of the money, over the forward."""
-    deviation, sign = jnp.sqrt(smile.value), jnp.where(nodes < 0, -1, 1).astype(nodes.dtype)
+    deviation, sign = jnp.sqrt(variances), jnp.where(nodes < 0, -1, 1).astype(nodes.dtype)
     first = deviation / 2 - nodes / deviation
     return sign * (normal_cdf(sign * first) - jnp.exp(nodes) * normal_cdf(sign * (first - deviation)))
 
