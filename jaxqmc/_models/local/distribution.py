@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxqmc._core.exp_log import log_of_ratio
 from jaxqmc._core.numerics import previous, safe_divide
+from jaxqmc._core.types import AnyArray
 
 NODES = 385
 # A readout has this many nodes in each cell, since it may cross a whole trough of the density within one.
@@ -35,7 +36,9 @@ class Axis(NamedTuple):
 
     def nodes(self, count: int = NODES) -> Array:
         """Or some other number of points over the same range."""
-        return self.scale * jnp.sinh(self.spacing * np.linspace(-(NODES // 2), NODES // 2, count, dtype=self.scale.dtype))
+        return self.scale * jnp.sinh(
+            self.spacing * np.linspace(-(NODES // 2), NODES // 2, count, dtype=self.scale.dtype)
+        )
 
     def _find(self, moneyness: Array, count: int) -> tuple[Array, Array]:
         """Among so many nodes, the one below and the share of the way to the next. Two more lie around those."""
@@ -115,7 +118,7 @@ class Readout(NamedTuple):
     axis: Axis
     moves: Array  # (READOUT_NODES,): relative to that part
 
-    def relative_moves(self, spots: Array, rows: Array) -> Array:
+    def relative_moves(self, spots: Array, rows: AnyArray) -> Array:
         """For spots ``(dates, assets, paths)``. The readouts have two more axes, and each date takes one of `rows`."""
         risky, floor, axis = jax.tree.map(lambda x: x[rows][:, :, None], (self.risky, self.floor, self.axis))
         free, assets = jnp.maximum(spots - floor, 0), spots.shape[1]

@@ -17,7 +17,17 @@ from jax import Array, lax
 
 from jaxqmc._core.numerics import contract, normal_cdf, normal_pdf
 from jaxqmc._core.types import AnyArray, Real
-from jaxqmc._models.local.distribution import FINER, NODES, READOUT_NODES, Axis, Readout, Tails, cell_widths, prices_of, refined
+from jaxqmc._models.local.distribution import (
+    FINER,
+    NODES,
+    READOUT_NODES,
+    Axis,
+    Readout,
+    Tails,
+    cell_widths,
+    prices_of,
+    refined,
+)
 from jaxqmc._models.local.implied.dupire import Period, local_variance
 from jaxqmc._models.local.implied.smiles import Smile, Variance
 from jaxqmc._models.local.move_table import TableSlice, golden_shares, look_up, table_nodes, table_offsets, tabulate
