@@ -52,6 +52,7 @@ class ReadOut(Simulation):
     readout: Readout  # with the tables' rows and the assets on its first two axes
     rows: AnyArray  # (steps,): the one that each node after today reads
     shares: AnyArray  # (steps,)
+    acts: Array  # whether it moves anything. Under `jit` smooth smiles have a readout too.
 
     single_precision: ClassVar[bool] = forwarded("inner")
     size = forwarded("inner")
@@ -63,7 +64,7 @@ class ReadOut(Simulation):
 
     @classmethod
     def of(cls, inner: Simulation, readout: Readout, rows: AnyArray, shares: AnyArray) -> Self:
-        return cls(inner.spot, inner.carry, inner.discounts, inner, readout, rows, shares)
+        return cls(inner.spot, inner.carry, inner.discounts, inner, readout, rows, shares, jnp.any(readout.moves != 0))
 
     def paths(self, normals: Array, conditioning: Array) -> Paths:
         return self._moved(self.inner.paths(normals, conditioning))
@@ -78,6 +79,5 @@ class ReadOut(Simulation):
             factors = 1 + self.shares[:, None, None] * change
             return paths.returns + log_of_ratio(factors), None if paths.ratios is None else paths.ratios * factors
 
-        # Under `jit` smooth smiles come this way too.
-        returns, ratios = lax.cond(jnp.any(self.readout.moves != 0), moved, lambda: (paths.returns, paths.ratios))
+        returns, ratios = lax.cond(self.acts, moved, lambda: (paths.returns, paths.ratios))
         return paths._replace(returns=returns, ratios=ratios)

@@ -1,5 +1,6 @@
 """Quotes reprice however rough they are, and an exotic's bias holds what the steps cannot resolve."""
 
+import functools
 import warnings
 from pathlib import Path
 
@@ -120,9 +121,10 @@ def test_a_rough_asset_reprices_in_a_basket_on_the_day_of_a_dividend(other):
     assert_agrees(estimate, quoted(model, 95.0, 2.0, asset=1), float(estimate.bias), resolution=0.004)
 
 
-def local_volatility_of(model):
-    look_up = jax.jit(model.local_volatility)
-    return lambda time, spots: np.asarray(look_up(time, spots))
+@functools.cache
+def local_volatilities():
+    """Of `rough`, on the pricing equation's spots, in the middle of each of 312 steps."""
+    return np.asarray(rough().local_volatility((np.arange(312)[:, None] + 0.5) / 156, backward.SPOTS[None]))
 
 
 @slow
@@ -136,7 +138,9 @@ def test_a_barriers_bias_holds_what_the_steps_cannot_resolve(dates, level):
         return alive * values if np.isclose(time, times).any() else values
 
     steps = np.arange(1, 313) / 156
-    expected = backward.solve(100.0, 0.0, local_volatility_of(model), steps, final, on_date)[0]
+    expected = backward.solve(100.0, 0.0, lambda time, _: local_volatilities()[int(time * 156)], steps, final, on_date)[
+        0
+    ]
     estimate = jq.price(jq.Barrier(jq.European(100.0, 2.0), "out", times, lower=level), model)
     assert_agrees(estimate, expected, float(estimate.bias), resolution=0.08)
 

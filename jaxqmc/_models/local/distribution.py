@@ -122,6 +122,6 @@ class Readout(NamedTuple):
         """For spots ``(dates, assets, paths)``. The readouts have two more axes, and each date takes one of `rows`."""
         risky, floor, axis = jax.tree.map(lambda x: x[rows][:, :, None], (self.risky, self.floor, self.axis))
         free, assets = jnp.maximum(spots - floor, 0), spots.shape[1]
-        index = (rows[:, None] * assets + np.arange(assets, dtype=np.int32))[:, :, None]
+        index = (rows[:, None] * assets + np.arange(assets, dtype=np.int32)[None])[:, :, None]
         moneyness = log_of_ratio(jnp.maximum(free / risky, np.exp(-_FURTHEST).item()))
         return safe_divide(free, spots) * axis.read(self.moves, moneyness, index)
