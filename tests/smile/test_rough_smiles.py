@@ -84,7 +84,7 @@ def test_noisy_quotes_reprice_at_any_level(seed):
 def test_the_intervals_cover():
     model, option = rough(), jq.European(95.0, 2.0, "put")
     expected, intervals = quoted(model, 95.0, 2.0), [jq.price(option, model, key=key).interval() for key in range(40)]
-    assert sum(low <= expected <= high for low, high in intervals) >= stats.binom.ppf(0.001, 40, 0.95)
+    assert sum(bool(low <= expected <= high) for low, high in intervals) >= stats.binom.ppf(0.001, 40, 0.95)
 
 
 @slow
@@ -172,8 +172,8 @@ def test_derivatives_stay_usable():
 def test_jit_gives_the_same_price(model):
     option, model = jq.Asian(100.0, [0.25, 0.5]), model()
     eager, traced = (run(option, model) for run in (jq.price, jax.jit(jq.price)))
-    assert traced.value == pytest.approx(eager.value, abs=1e-3 * eager.stderr)
-    assert traced.bias == pytest.approx(eager.bias, abs=1e-2 * eager.stderr)
+    assert traced.value == pytest.approx(eager.value, abs=1e-3 * float(eager.stderr))
+    assert traced.bias == pytest.approx(eager.bias, abs=1e-2 * float(eager.stderr))
 
 
 @slow

@@ -17,7 +17,7 @@ FINER = 4
 READOUT_NODES = FINER * (NODES - 1) + 1
 # The nodes are even within this many standard deviations of the first smile, and reach this many of the last.
 _EVEN, _REACH = 0.7, 40.0
-_FURTHEST = 16.0  # in the log-moneyness
+_FURTHEST, _LONGEST_MOVE = 16.0, 2.0  # in the log-moneyness
 # Less probability than this counts as none, so that tails which no path reaches need no matching.
 _LEAST_TAIL = 1e-10
 
@@ -70,7 +70,7 @@ def _cubic(t: Array) -> list[Array]:
     return [t * (1 - t) * (t - 2) / 6, (1 - t * t) * (2 - t) / 2, t * (1 + t) * (2 - t) / 2, t * (t * t - 1) / 6]
 
 
-def refined(values: Array) -> Array:
+def _refined(values: Array) -> Array:
     """Smooth values at the nodes, at those of a readout."""
     padded, weights = jnp.pad(values, (1, 2), mode="edge"), _cubic(jnp.arange(FINER, dtype=values.dtype) / FINER)
     terms = [jnp.outer(padded[index : index + NODES], weight) for index, weight in enumerate(weights)]
@@ -94,6 +94,20 @@ class Tails(NamedTuple):
         """They go on rising in the far tails, and alike for all distributions."""
         ramp = np.linspace(_LEAST_TAIL / NODES, _LEAST_TAIL, len(self.below), dtype=self.below.dtype)
         return jnp.log((jnp.maximum(self.below, 0) + ramp) / (jnp.maximum(self.above, 0) + ramp[::-1]))
+
+
+def quantile_moves(nodes: Array, masses: Array, target: Tails) -> Array:
+    """At the `nodes` of a readout, the relative moves that give these masses the distribution `target`."""
+    sources = jnp.interp(target.log_odds, _refined(Tails.of(masses).log_odds), nodes)
+    # Each node takes the mean over its cell. A sample would hit or miss a steep part, and so bias derivatives.
+    moves, gaps = nodes - sources, jnp.diff(sources)
+    areas = jnp.pad(jnp.cumsum(gaps * (moves[:-1] + moves[1:]) / 2), (1, 0))
+    edges = (nodes[:-1] + nodes[1:]) / 2
+    cell = jnp.searchsorted(sources[1:-1], edges, side="right", method="scan")
+    passed = jnp.clip(edges - sources[cell], 0, abs(gaps[cell]))
+    rise = safe_divide(passed, gaps[cell]) * jnp.diff(moves)[cell]
+    means = jnp.diff(areas[cell] + passed * (moves[cell] + rise / 2)) / jnp.diff(edges)
+    return jnp.expm1(jnp.clip(jnp.pad(means, 1, mode="edge"), -_LONGEST_MOVE, _LONGEST_MOVE))
 
 
 def prices_of(nodes: Array, masses: Array) -> Array:

@@ -26,7 +26,7 @@ from jaxqmc._models.local.distribution import (
     Tails,
     cell_widths,
     prices_of,
-    refined,
+    quantile_moves,
 )
 from jaxqmc._models.local.implied.dupire import Period, local_variance
 from jaxqmc._models.local.implied.smiles import Smile, Variance
@@ -100,8 +100,8 @@ def _matched(steps: _Step, smiles: Smile, treatment: Treatment, axis: Axis) -> t
         # After the last maturity there is nothing to match.
         weight = jnp.where(end <= latest(smiles.maturity[-1]), treatment.weight, 0)
         smile = Period.around(smiles, end, finer).at(jnp.minimum(end, smiles.maturity[-1]))
-        quantiles = jnp.interp(refined(Tails.of(masses).log_odds), _tails(finer, smile).log_odds, finer)
-        missing, moves = _prices(nodes, smile.value[::FINER]) - prices_of(nodes, masses), jnp.expm1(quantiles - finer)
+        missing = _prices(nodes, smile.value[::FINER]) - prices_of(nodes, masses)
+        moves = quantile_moves(finer, masses, _tails(finer, smile))
         return (masses, weight * missing, weight * moves), table
 
     @jax.checkpoint
