@@ -36,7 +36,7 @@ def check_points(earlier: Smile, smile: Smile, parts: int) -> Array:
 
 
 def margins(earlier: Smile, smile: Smile, points: Array, when: Real, share: Real) -> tuple[Array, Array, Array]:
-    """Numbers that must not be negative: the rise, and the density at the end and `when` a share of the time is gone."""
+    """Numbers that must not be negative: the rise, and the density at the end and `when` a share of the way there."""
     before, after = earlier(points), smile(points)
     rise = jnp.log(after.value / before.value) - share * least_rise(earlier, smile)
     # Over the variance, the density is nearly convex in the spline's values, so its linear part is a cautious guess.
