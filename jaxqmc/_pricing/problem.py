@@ -32,7 +32,7 @@ from jaxqmc._paths.grid import Grid, merged
 from jaxqmc._pricing.checked import CheckedPayoff, assemble
 from jaxqmc._pricing.pilot import context_of
 from jaxqmc._pricing.rare_payments import with_rare_payments
-from jaxqmc._pricing.steps import StepLevels, readout_shares, time_steps
+from jaxqmc._pricing.steps import StepLevels, readings, time_steps
 from jaxqmc._products.base import Product
 from jaxqmc._products.custom import pricer_of
 from jaxqmc._products.pricer import PathPricer
@@ -89,7 +89,7 @@ class Problem(NamedTuple):
         def on(steps: TimeSteps) -> tuple[Scheme, PathPricer]:
             scheme, grid = Scheme.of(model, steps), steps.grid
             if scheme.reads_out:
-                scheme = scheme._replace(shares=readout_shares(product, grid).best)
+                scheme = scheme._replace(reading=readings(product, grid).best)
             if continuous:
                 _check_continuous(scheme)
             pricer = pricer_of(product, context_of(scheme := scheme.tabulated(), grid, key))
@@ -175,7 +175,7 @@ class Problem(NamedTuple):
         shared = scheme._replace(level=levels[-1]) if scheme.filled and not scheme.reads_out else None
         finest = fine.tabulated(model, now)
         integrands = [of(fine, finest), of(middle, scheme), of(coarse, shared)]
-        integrands += [of(fine, finest._replace(shares=shares)) for shares in extremes]
+        integrands += [of(fine, finest._replace(reading=reading)) for reading in extremes]
         value = integrands[0] if own is levels[0] else of(self.on(own))
         return value, Levels(integrands, order, extrapolates, proven)
 

@@ -15,7 +15,7 @@ from jaxqmc._products.custom import is_custom, is_fitted, pricer_of
 from jaxqmc._products.pricer import on_line
 from jaxqmc._simulation.coarsening import CoarseLevel
 from jaxqmc._simulation.filling import FilledLevel
-from jaxqmc._simulation.readout import Shares
+from jaxqmc._simulation.readout import Reading, Readings
 from jaxqmc._simulation.scheme import Scheme, is_local, is_lognormal
 from jaxqmc._simulation.time_steps import TimeSteps
 
@@ -58,11 +58,11 @@ def _filled(product: Product, model: Model, refinement: int) -> TimeSteps | None
     return TimeSteps.filled(model, dates, life, refinement, dense_only=not capable)
 
 
-def readout_shares(product: Product, grid: Grid) -> Shares:
+def readings(product: Product, grid: Grid) -> Readings:
     """Where a product's dates stand apart."""
     parts = product._parts()
     main = [time for part in parts for time in part._main_dates()]
-    return Shares.of(grid, product._fixed_dates(), main, [part.maturity for part in parts])
+    return Readings.of(grid, product._fixed_dates(), main, [part.maturity for part in parts])
 
 
 class StepLevels(NamedTuple):
@@ -73,11 +73,11 @@ class StepLevels(NamedTuple):
     order: float
     extrapolates: bool
     proven: bool  # whether the order is known to hold
-    extremes: Sequence[np.ndarray]  # the least and the most shares of any readout
+    extremes: Sequence[Reading]  # of any readout
 
     @classmethod
     def of(cls, product: Product, model: Model, steps: TimeSteps, scheme: Scheme, auto: bool) -> Self:
-        extremes = readout_shares(product, steps.grid)[1:] if scheme.reads_out else ()
+        extremes = readings(product, steps.grid)[1:] if scheme.reads_out else ()
         if steps.events is not None:
             times = scheme.brownian_times()
             # A date inside a step across a break would see the wrong variance, which the fine steps never do.

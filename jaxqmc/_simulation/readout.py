@@ -24,12 +24,19 @@ from jaxqmc._paths.simulation import Simulation
 _CLOSE, _FAR = 1 / 250, 1 / 13
 
 
-class Shares(NamedTuple):
-    """How much of the move each node after today gets, ``(steps,)``."""
+class Reading(NamedTuple):
+    """One way to apply a readout."""
 
-    best: np.ndarray
-    least: np.ndarray
-    most: np.ndarray
+    shares: AnyArray  # (steps,): how much of the move each node after today gets
+    errors: AnyArray  # how many of the readout's own errors are added to the move
+
+
+class Readings(NamedTuple):
+    """The one that gives the price, and two between which the truth lies."""
+
+    best: Reading
+    least: Reading
+    most: Reading
 
     @classmethod
     def of(cls, grid: Grid, dates: Times, main: Times, maturities: Times) -> Self:
@@ -42,7 +49,8 @@ class Shares(NamedTuple):
         best[grid.nodes([*main, *maturities])] = least[grid.nodes(maturities)] = 1
         # A pricer may read maturity off any of the nodes that repeat it.
         best[grid.last :] = least[grid.last :] = 1
-        return cls(best[1:], least[1:], np.ones(grid.steps, float_type()))
+        shares = best[1:], least[1:], np.ones(grid.steps, float_type())
+        return cls(*map(Reading, shares, np.array([0, -1, 1], float_type())))
 
 
 class ReadOut(Simulation):
@@ -51,7 +59,7 @@ class ReadOut(Simulation):
     inner: Simulation
     readout: Readout  # with the tables' rows and the assets on its first two axes
     rows: AnyArray  # (steps,): the one that each node after today reads
-    shares: AnyArray  # (steps,)
+    reading: Reading
     acts: Array  # whether it moves anything. Under `jit` smooth smiles have a readout too.
 
     single_precision: ClassVar[bool] = forwarded("inner")
@@ -63,8 +71,8 @@ class ReadOut(Simulation):
     deviations = forwarded("inner")
 
     @classmethod
-    def of(cls, inner: Simulation, readout: Readout, rows: AnyArray, shares: AnyArray) -> Self:
-        return cls(inner.spot, inner.carry, inner.discounts, inner, readout, rows, shares, jnp.any(readout.moves != 0))
+    def of(cls, inner: Simulation, readout: Readout, rows: AnyArray, reading: Reading) -> Self:
+        return cls(inner.spot, inner.carry, inner.discounts, inner, readout, rows, reading, jnp.any(readout.moves != 0))
 
     def paths(self, normals: Array, conditioning: Array) -> Paths:
         return self._moved(self.inner.paths(normals, conditioning))
@@ -75,8 +83,9 @@ class ReadOut(Simulation):
 
     def _moved(self, paths: Paths) -> Paths:
         def moved() -> tuple[Array, Array | None]:
-            change = self.readout.relative_moves(paths.today[None, :, None] * paths.growth(), self.rows)
-            factors = 1 + self.shares[:, None, None] * change
+            shares, errors = self.reading
+            change = self.readout.relative_moves(paths.today[None, :, None] * paths.growth(), self.rows, errors)
+            factors = 1 + shares[:, None, None] * change
             return paths.returns + log_of_ratio(factors), None if paths.ratios is None else paths.ratios * factors
 
         returns, ratios = lax.cond(self.acts, moved, lambda: (paths.returns, paths.ratios))

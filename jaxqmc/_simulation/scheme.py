@@ -17,7 +17,7 @@ from jaxqmc._paths.sub_steps import SubSteps
 from jaxqmc._simulation.coarsening import CoarseLevel
 from jaxqmc._simulation.dynamics import Dynamics, as_tabulated, traced
 from jaxqmc._simulation.filling import FilledLevel, FilledSimulation
-from jaxqmc._simulation.readout import ReadOut
+from jaxqmc._simulation.readout import Reading, ReadOut
 from jaxqmc._simulation.stepping import NO_LENGTH, SteppingLayout, SteppingSimulation
 from jaxqmc._simulation.time_steps import TimeSteps
 
@@ -47,7 +47,7 @@ class Scheme(NamedTuple):
     level: CoarseLevel | FilledLevel | None = None  # the steps to take in place of the layout's
     anchor: Real | None = None  # the nodes before this time are no dates, and close up as time passes
     tables: PyTree = None  # those of a `TabulatedModel` for all the above, if they are at hand already
-    shares: AnyArray | None = None  # (steps,): of the model's readout, at each node after today, if it has one
+    reading: Reading | None = None  # of the model's readout, if it has one
 
     @classmethod
     def of(cls, model: Model, steps: TimeSteps) -> Self:
@@ -82,15 +82,15 @@ class Scheme(NamedTuple):
 
     def simulation(self) -> Simulation:
         model = as_tabulated(self.model)
-        if model is None or self.shares is None:
+        if model is None or self.reading is None:
             return self._plain_simulation()
         scheme = self.tabulated() if self.tables is None else self
         if isinstance(self.level, FilledLevel):
-            rows = jnp.repeat(self.level.table, len(self.shares) // len(self.level.table))
+            rows = jnp.repeat(self.level.table, len(self.reading.shares) // len(self.level.table))
         else:
             layout = (self.level or self).layout
             rows = jnp.asarray(layout.sub_steps.last) % len(layout.moves)  # Padding has none, and takes the last.
-        return ReadOut.of(scheme._plain_simulation(), model._readout(scheme.tables), rows, self.shares)
+        return ReadOut.of(scheme._plain_simulation(), model._readout(scheme.tables), rows, self.reading)
 
     def _plain_simulation(self) -> Simulation:
         times = jnp.asarray(self.times, float_type())

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxqmc._core.exp_log import log_of_ratio
 from jaxqmc._core.numerics import previous, safe_divide
-from jaxqmc._core.types import AnyArray
+from jaxqmc._core.types import AnyArray, Real
 
 NODES = 385
 # A readout has this many nodes in each cell, since it may cross a whole trough of the density within one.
@@ -131,11 +131,16 @@ class Readout(NamedTuple):
     floor: Array
     axis: Axis
     moves: Array  # (READOUT_NODES,): relative to that part
+    error: Array  # by what share of its width the distribution may still be off
 
-    def relative_moves(self, spots: Array, rows: AnyArray) -> Array:
-        """For spots ``(dates, assets, paths)``. The readouts have two more axes, and each date takes one of `rows`."""
-        risky, floor, axis = jax.tree.map(lambda x: x[rows][:, :, None], (self.risky, self.floor, self.axis))
+    def relative_moves(self, spots: Array, rows: AnyArray, errors: Real) -> Array:
+        """For spots ``(dates, assets, paths)``, with the distribution widened by so many `errors`.
+
+        The readouts have two more axes, and each date takes one of `rows`.
+        """
+        parts = self.risky, self.floor, self.axis, self.error
+        risky, floor, axis, error = jax.tree.map(lambda x: x[rows][:, :, None], parts)
         free, assets = jnp.maximum(spots - floor, 0), spots.shape[1]
         index = (rows[:, None] * assets + np.arange(assets, dtype=np.int32)[None])[:, :, None]
         moneyness = log_of_ratio(jnp.maximum(free / risky, np.exp(-_FURTHEST).item()))
-        return safe_divide(free, spots) * axis.read(self.moves, moneyness, index)
+        return safe_divide(free, spots) * (axis.read(self.moves, moneyness, index) + errors * error * moneyness)

@@ -36,7 +36,10 @@ from jaxqmc._models.local.surface import Split
 from jaxqmc._paths.grid import latest
 
 # The quadrature over a step's normal has this many even points, about this far apart.
-_POINTS, _SPACING = 21, 0.55
+_POINTS, _SPACING = 31, 0.37
+# Beside a quadrature 16 times finer, options are then off by up to these shares of their volatility: on mildly rough
+# smiles, and on the roughest.
+_LEAST_ERROR, _MOST_ERROR = 5e-6, 2e-4
 # At its widest, a step averages the surface over this many times the range that it visits.
 _WIDEST = 3.5
 # A step makes up for this share of the missing variance, and changes its own by at most this factor.
@@ -83,7 +86,13 @@ class MatchedSlice(TableSlice):
             lambda: (plain.table, jnp.zeros((len(starts), READOUT_NODES), starts.dtype)),
         )
         axes = jax.tree.map(lambda x: jnp.broadcast_to(x, starts.shape), axis)
-        return cls(plain.risky, plain.floor, plain.width, tables, Readout(*forward, axes, moves))
+        roughest = lax.cummax(jnp.asarray(treatment.widening))[jax.vmap(_period, (None, 0))(smiles, steps)]
+        errors = jnp.maximum(_LEAST_ERROR, _MOST_ERROR * roughest) * treatment.weight
+        return cls(plain.risky, plain.floor, plain.width, tables, Readout(*forward, axes, moves, errors))
+
+
+def _period(smiles: Smile, step: _Step) -> Array:
+    return jnp.sum(smiles.maturity[:-1] < step.start + step.length / 2)
 
 
 def _matched(steps: _Step, smiles: Smile, treatment: Treatment, axis: Axis) -> tuple[Array, Array]:
@@ -92,8 +101,7 @@ def _matched(steps: _Step, smiles: Smile, treatment: Treatment, axis: Axis) -> t
 
     def take(step: _Step, masses: Array, missing: Array) -> tuple[tuple[Array, Array, Array], Array]:
         end = step.start + step.length
-        period = jnp.sum(smiles.maturity[:-1] < step.start + step.length / 2)
-        reach = 1 + (_WIDEST - 1) * jnp.asarray(treatment.widening)[period]
+        reach = 1 + (_WIDEST - 1) * jnp.asarray(treatment.widening)[_period(smiles, step)]
         variances = step.length * local_variance(smiles, step.start, end, nodes)
         table = step.plain + treatment.weight * (_table(step, axis, reach, variances, masses, missing) - step.plain)
         masses = _stepped(step, table, axis, masses)
