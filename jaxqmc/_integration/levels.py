@@ -5,6 +5,7 @@ times that, for r = 2**p. At first order, 2 P0 - P1 has none (Talay and Tubaro, 
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -88,8 +89,9 @@ class Levels(NamedTuple):
 
         def each(integrands: Sequence[Integrand]) -> Array:
             one = functools.partial(run, first, last)
-            if is_staged() and len(integrands) > 1:  # A loop compiles once.
-                return lax.map(one, jax.tree.map(lambda *leaves: jnp.stack(leaves), *integrands))
+            if is_staged() and len(integrands) > 1:  # A loop over those of one shape compiles once.
+                runs = (list(alike) for _, alike in itertools.groupby(integrands, jax.tree.structure))
+                return jnp.concatenate([lax.map(one, jax.tree.map(lambda *x: jnp.stack(x), *run)) for run in runs])
             means = list(map(one, integrands))
             return jnp.stack(means) if is_traced(means) else jax.device_put(np.stack(means))  # That compiles nothing.
 

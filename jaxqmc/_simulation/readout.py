@@ -17,18 +17,26 @@ from jaxqmc._core.pytree import forwarded
 from jaxqmc._core.types import AnyArray, Times
 from jaxqmc._models.local.distribution import Readout
 from jaxqmc._paths.block import Paths
-from jaxqmc._paths.grid import Grid, merged
+from jaxqmc._paths.grid import Grid, merged, round_up
 from jaxqmc._paths.simulation import Simulation
 
 # A date gets none of the move if the next is this close, in years, and all of it if both neighbours are this far.
 _CLOSE, _FAR = 1 / 250, 1 / 13
+_FEWEST_STEPS = 16  # so that the shapes stay the same as dates pass
 
 
 class Reading(NamedTuple):
     """One way to apply a readout."""
 
-    shares: AnyArray  # (steps,): how much of the move each node after today gets
+    shares: AnyArray  # how much of the move the end of each step gets
     errors: AnyArray  # how many of the readout's own errors are added to the move
+    steps: AnyArray | None  # those that the shares are for; None for all
+
+    @classmethod
+    def of(cls, shares: np.ndarray, errors: int, count: int) -> Self:
+        """From the shares of all steps, of which at most `count` are not 0."""
+        steps = np.argsort(shares == 0, kind="stable")[:count].astype(np.int32) if 2 * count < len(shares) else None
+        return cls(shares if steps is None else shares[steps], np.asarray(errors, shares.dtype), steps)
 
 
 class Readings(NamedTuple):
@@ -47,10 +55,11 @@ class Readings(NamedTuple):
         best, least = np.zeros((2, len(grid.times)), float_type())
         best[grid.nodes(times)] = np.interp(apart, np.sqrt([_CLOSE, _FAR]), [0, 1])
         best[grid.nodes([*main, *maturities])] = least[grid.nodes(maturities)] = 1
-        # A pricer may read maturity off any of the nodes that repeat it.
-        best[grid.last :] = least[grid.last :] = 1
+        # A pricer may read maturity off the last of the nodes that repeat it.
+        best[[grid.last, -1]] = least[[grid.last, -1]] = 1
+        count = max(round_up(int(np.count_nonzero(best))), _FEWEST_STEPS)
         shares = best[1:], least[1:], np.ones(grid.steps, float_type())
-        return cls(*map(Reading, shares, np.array([0, -1, 1], float_type())))
+        return cls(*map(Reading.of, shares, (0, -1, 1), (count, count, grid.steps)))
 
 
 class ReadOut(Simulation):
@@ -82,11 +91,20 @@ class ReadOut(Simulation):
         return lambda normals, x: self._moved(along(normals, x))
 
     def _moved(self, paths: Paths) -> Paths:
-        def moved() -> tuple[Array, Array | None]:
-            shares, errors = self.reading
-            change = self.readout.relative_moves(paths.today[None, :, None] * paths.growth(), self.rows, errors)
-            factors = 1 + shares[:, None, None] * change
-            return paths.returns + log_of_ratio(factors), None if paths.ratios is None else paths.ratios * factors
+        shares, errors, steps = self.reading
 
-        returns, ratios = lax.cond(self.acts, moved, lambda: (paths.returns, paths.ratios))
+        def factors(steps: AnyArray | slice) -> Array:
+            spots = paths.today[None, :, None] * paths.growth(steps)
+            return 1 + shares[:, None, None] * self.readout.relative_moves(spots, jnp.asarray(self.rows)[steps], errors)
+
+        def all_moved() -> tuple[Array, Array | None]:
+            each = factors(slice(None))
+            return paths.returns + log_of_ratio(each), None if paths.ratios is None else paths.ratios * each
+
+        if steps is None:
+            returns, ratios = lax.cond(self.acts, all_moved, lambda: (paths.returns, paths.ratios))
+        else:
+            some = factors(steps)
+            returns = paths.returns.at[steps].add(log_of_ratio(some), unique_indices=True)
+            ratios = None if paths.ratios is None else paths.ratios.at[steps].multiply(some, unique_indices=True)
         return paths._replace(returns=returns, ratios=ratios)

@@ -86,7 +86,7 @@ class Scheme(NamedTuple):
             return self._plain_simulation()
         scheme = self.tabulated() if self.tables is None else self
         if isinstance(self.level, FilledLevel):
-            rows = jnp.repeat(self.level.table, len(self.reading.shares) // len(self.level.table))
+            rows = jnp.repeat(self.level.table, (len(self.times) - 1) // len(self.level.table))
         else:
             layout = (self.level or self).layout
             rows = jnp.asarray(layout.sub_steps.last) % len(layout.moves)  # Padding has none, and takes the last.

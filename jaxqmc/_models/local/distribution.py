@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqmc._core.exp_log import log_of_ratio
+from jaxqmc._core.exp_log import vector_log
 from jaxqmc._core.numerics import previous, safe_divide
 from jaxqmc._core.types import AnyArray, Real
 
@@ -40,29 +40,35 @@ class Axis(NamedTuple):
             self.spacing * np.linspace(-(NODES // 2), NODES // 2, count, dtype=self.scale.dtype)
         )
 
-    def _find(self, moneyness: Array, count: int) -> tuple[Array, Array]:
-        """Among so many nodes, the one below and the share of the way to the next. Two more lie around those."""
+    def place(self, moneyness: Array) -> Array:
+        """From -1 at the first node to 1 at the last."""
         size = jnp.where(moneyness >= 0, moneyness, -moneyness) / self.scale
-        steps = log_of_ratio(size + jnp.sqrt(1 + size**2)) * ((count - 1) / (NODES - 1) / self.spacing)
-        place = jnp.clip(count // 2 + jnp.where(moneyness >= 0, steps, -steps), 1, count - 2)
-        cell = jnp.clip(lax.stop_gradient(place).astype(np.int32), 1, count - 3)
-        return cell, place - cell.astype(place.dtype)
-
-    def read(self, values: Array, moneyness: Array, rows: Array | int = 0) -> Array:
-        """From these `rows` of values at the nodes: linear between them, and flat outside."""
-        cell, share = self._find(moneyness, count := values.shape[-1])
-        low, high = (
-            values.ravel().at[at].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            for at in (rows * count + cell, rows * count + cell + 1)
-        )
-        return low + share * (high - low)
+        distance = vector_log(size + jnp.sqrt(1 + size**2))
+        return jnp.where(moneyness >= 0, distance, -distance) / (self.spacing * (NODES // 2))
 
     def masses(self, moneyness: Array, weights: Array) -> Array:
         """Weighted points, shared among the nodes by a cubic. A linear share would add variance."""
-        cell, share = self._find(moneyness.ravel(), NODES)
+        cell, share = _find(self.place(moneyness.ravel()), NODES)
         parts = weights.ravel()[:, None] * jnp.stack(_cubic(share), axis=1)
         sums = jnp.zeros((NODES, 4), share.dtype).at[cell].add(parts, mode="promise_in_bounds")
         return jnp.stack([jnp.roll(sums[:, index], index - 1) for index in range(4)]).sum(axis=0)
+
+
+def _find(place: Array, count: int) -> tuple[Array, Array]:
+    """Among so many nodes, the one below and the share of the way to the next. Two more lie around those."""
+    index = jnp.clip(count // 2 * (1 + place), 1, count - 2)
+    cell = jnp.clip(lax.stop_gradient(index).astype(np.int32), 1, count - 3)
+    return cell, index - cell.astype(index.dtype)
+
+
+def read(values: Array, place: Array, rows: Array | int = 0) -> Array:
+    """From these `rows` of values at an axis's nodes: linear between them, and flat outside."""
+    cell, share = _find(place, count := values.shape[-1])
+    low, high = (
+        values.ravel().at[at].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for at in (rows * count + cell, rows * count + cell + 1)
+    )
+    return low + share * (high - low)
 
 
 def _cubic(t: Array) -> list[Array]:
@@ -142,5 +148,11 @@ class Readout(NamedTuple):
         risky, floor, axis, error = jax.tree.map(lambda x: x[rows][:, :, None], parts)
         free, assets = jnp.maximum(spots - floor, 0), spots.shape[1]
         index = (rows[:, None] * assets + np.arange(assets, dtype=np.int32)[None])[:, :, None]
-        moneyness = log_of_ratio(jnp.maximum(free / risky, np.exp(-_FURTHEST).item()))
-        return safe_divide(free, spots) * (axis.read(self.moves, moneyness, index) + errors * error * moneyness)
+        moneyness = vector_log(jnp.maximum(free / risky, np.exp(-_FURTHEST).item()))
+
+        def looked_up(place: Array, part: Array, moneyness: Array) -> Array:
+            return part * (read(self.moves, place, index) + errors * error * moneyness)
+
+        # The condition always holds. It gives the look-up a kernel of its own, so that the logarithms vectorise.
+        inputs = axis.place(moneyness), safe_divide(free, spots), moneyness
+        return lax.cond(rows[0] >= 0, looked_up, lambda place, *_: place, *inputs)

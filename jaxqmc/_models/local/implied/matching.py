@@ -27,6 +27,7 @@ from jaxqmc._models.local.distribution import (
     cell_widths,
     prices_of,
     quantile_moves,
+    read,
 )
 from jaxqmc._models.local.implied.dupire import Period, local_variance
 from jaxqmc._models.local.implied.smiles import Smile, Variance
@@ -128,7 +129,7 @@ def _table(step: _Step, axis: Axis, reach: Array, variances: Array, masses: Arra
     # Dupire's formula: a price rises by half the strike's square, times the density and the variance.
     rises = jnp.maximum(masses, 0) * jnp.exp(2 * nodes) / cell_widths(nodes) / 2
     columns = gaps[:, None] * jnp.stack([jnp.ones_like(nodes), 1 / variances, missing, rises], axis=1)
-    inside, least = jnp.clip(points, nodes[0], nodes[-1]), axis.read(gaps, points)
+    inside, least = jnp.clip(points, nodes[0], nodes[-1]), read(gaps, axis.place(points))
 
     def averaged(deviation: Array) -> tuple[Array, Array, Array]:
         width = jnp.hypot(visited(reach * deviation), least / 2)
