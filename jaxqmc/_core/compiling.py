@@ -153,6 +153,13 @@ def set_up_jit(
     return call
 
 
+@contextlib.contextmanager
+def outside_traces() -> Iterator[None]:
+    """For work on known numbers, whose results should be known too, even under a user's `jit`."""
+    with compiled(), jax.core.eval_context() if is_staged() else contextlib.nullcontext():
+        yield
+
+
 def wants_nans_found() -> bool:
     return bool(jax.debug_nans.value)
 

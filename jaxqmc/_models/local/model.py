@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 from collections.abc import Iterable, Mapping, Sequence
 from typing import ClassVar, Self, TypeAlias
 
@@ -18,6 +19,7 @@ from jaxqmc._core.checks import (
     as_real,
     enforce,
     holds,
+    is_traced,
     not_negative,
     positive,
     show,
@@ -186,7 +188,11 @@ class LocalVolatility(TabulatedModel, built_in=True):
         return [*super()._knots(horizon, continuous), *itertools.chain(*own)]
 
     def _traced(self) -> Self:
-        return self._with(for_steps(surface, self._forwards(asset)) for asset, surface in enumerate(self._surfaces))
+        each = [(surface, self._forwards(asset)) for asset, surface in enumerate(self._surfaces)]
+        if not (isinstance(each[0][0], ImpliedSurface) and is_staged() and is_traced(each) and _are_alike(each)):
+            return self._with(itertools.starmap(for_steps, each))
+        fitted = lax.map(lambda asset: for_steps(*asset), _stacked(each, 0))  # A loop compiles once.
+        return self._with(jax.tree.map(operator.itemgetter(asset), fitted) for asset in range(len(each)))
 
     def _refitted(self, now: Real) -> Self:
         return self._with(surface._refitted(self._forwards(asset, now)) for asset, surface in enumerate(self._surfaces))
@@ -207,8 +213,7 @@ class LocalVolatility(TabulatedModel, built_in=True):
     def _tables(self, starts: Array, lengths: Array, now: Array, taken: AnyArray | None = None) -> PyTree:
         """The slices: stacked on a second axis if the assets' surfaces are alike, and else a tuple."""
         each = [(surface, self._forwards(asset, now)) for asset, surface in enumerate(self._traced()._surfaces)]
-        forms = {(jax.tree.structure(asset), *map(jnp.shape, jax.tree.leaves(asset))) for asset in each}
-        alike = len(each) > 1 and len(forms) == 1 and not isinstance(each[0][0], SurfaceFunction)
+        alike = _are_alike(each)
 
         def slices_of(asset: tuple[Surface, Forwards]) -> Slice | None:
             surface, forwards = asset
@@ -249,6 +254,12 @@ class LocalVolatility(TabulatedModel, built_in=True):
             ]
             spots, *move = map(jnp.stack, zip(*moved, strict=True))
         return spots, Move(*move)
+
+
+def _are_alike(assets: Sequence[tuple[Surface, Forwards]]) -> bool:
+    """Whether there are several, which can be stacked."""
+    forms = {(jax.tree.structure(asset), *map(jnp.shape, jax.tree.leaves(asset))) for asset in assets}
+    return len(assets) > 1 and len(forms) == 1 and not isinstance(assets[0][0], SurfaceFunction)
 
 
 @functools.partial(set_up_jit, static_argnums=(1,))

@@ -1,5 +1,6 @@
 """How rough smiles are, and the surface that takes their place where plain steps would miss their quotes."""
 
+import contextlib
 from typing import Self
 
 import jax
@@ -7,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import known
-from jaxqmc._core.compiling import set_up_jit
+from jaxqmc._core.checks import is_traced, known
+from jaxqmc._core.compiling import outside_traces, set_up_jit
 from jaxqmc._core.derivatives import constant
 from jaxqmc._core.long_set_up import long_set_up_jit
 from jaxqmc._core.numerics import contract, finite
@@ -54,7 +55,9 @@ def for_steps(surface: Surface, forwards: Forwards) -> Surface:
     if not isinstance(surface, ImpliedSurface):
         return surface._fitted(forwards)
     fitted = surface._fitted(forwards)
-    treatment = _treatment(constant(fitted)._smiles(constant(forwards)))
+    still, forwards = constant((fitted, forwards))
+    with contextlib.nullcontext() if is_traced((still, forwards)) else outside_traces():
+        treatment = _treatment(still._smiles(forwards))
     return fitted if known(treatment.weight) == 0 else RoughSurface(fitted, treatment)
 
 

@@ -1,6 +1,5 @@
 """The fit to quotes whose numbers are known, and what the user is told of it."""
 
-import contextlib
 import functools
 from typing import NamedTuple
 
@@ -10,8 +9,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from jaxqmc._core.checks import known
-from jaxqmc._core.compiling import compiled, set_up_jit
-from jaxqmc._core.jax_internals import is_staged
+from jaxqmc._core.compiling import outside_traces, set_up_jit
 from jaxqmc._core.numerics import float_type
 from jaxqmc._market.dated import with_leaf_times
 from jaxqmc._models.local.implied.arbitrage import LEAST_DENSITY, faults, is_clean
@@ -49,7 +47,7 @@ def outcome_of(surface: QuotedSurface, forwards: Forwards, choices: Choices | No
 @functools.lru_cache(maxsize=64)
 def _cached(structure: PyTreeDef, leaves: tuple[tuple[tuple[int, ...], np.dtype, bytes], ...]) -> QuoteFit:
     arrays = [np.frombuffer(data, dtype).reshape(shape) for shape, dtype, data in leaves]
-    with compiled(), jax.core.eval_context() if is_staged() else contextlib.nullcontext():
+    with outside_traces():
         return _outcome(*jax.tree.unflatten(structure, arrays))
 
 

@@ -22,11 +22,13 @@ from jaxqmc._models.local.implied.arbitrage import is_clean, is_sound
 from jaxqmc._models.local.implied.fit import repair, smoothing
 from jaxqmc._models.local.implied.fit.quadratic_program import QuadraticProgram, Solution
 from jaxqmc._models.local.implied.quotes import Quotes
-from jaxqmc._models.local.implied.smiles import Smile
+from jaxqmc._models.local.implied.smiles import FEW_QUOTES, Smile
 from jaxqmc._models.local.surface import Forwards
 
 # Leaving quotes out changes the fit a little, which may leave others outside their spreads.
 _MOST_PASSES, _WORST_SHARE = 4, 0.1
+# A maturity is stale, and goes whole, if the fit misses this share of its quotes on one side.
+_STALE_SHARE = 0.6
 # Wild quotes can bend a smile so sharply that it has an arbitrage between the points of its conditions. They are then
 # held this much less firmly, in at most so many more passes.
 _LOOSER, _MORE_PASSES = 0.1, 4
@@ -82,6 +84,10 @@ class Search(NamedTuple):
         # The worst go first, since they may be all that keeps the others outside.
         misses = xp.where(self.outside & self.sound, abs(self.changes), 0)
         worst = misses > xp.where(passes == 1, _WORST_SHARE * misses.max(), 0)
+        quoted, signs = self.changes == self.changes, xp.where(misses > 0, xp.sign(self.changes), 0)
+        share = abs(signs.sum(axis=1)) / xp.maximum(quoted.sum(axis=1), FEW_QUOTES + 2).astype(signs.dtype)
+        stale = quoted & (share > _STALE_SHARE)[:, None]
+        worst = xp.where(stale.any() & (quoted & ~stale).any(), stale, worst)
         return Choices(left_out | worst, xp.where(self.sound, firmness, _LOOSER * firmness))
 
 
