@@ -172,8 +172,8 @@ def test_derivatives_stay_usable():
 def test_jit_gives_the_same_price(model):
     option, model = jq.Asian(100.0, [0.25, 0.5]), model()
     eager, traced = (run(option, model) for run in (jq.price, jax.jit(jq.price)))
-    assert traced.value == pytest.approx(eager.value, abs=1e-3 * float(eager.stderr))
-    assert traced.bias == pytest.approx(eager.bias, abs=1e-2 * float(eager.stderr))
+    assert traced.value == pytest.approx(float(eager.value), abs=1e-3 * float(eager.stderr))
+    assert traced.bias == pytest.approx(float(eager.bias), abs=1e-2 * float(eager.stderr))
 
 
 @slow

@@ -83,7 +83,7 @@ def test_any_fit_is_free_of_arbitrage_and_says_which_spreads_it_misses(seed, wid
     with warnings.catch_warnings(record=True, action="always") as said:
         model = model_of(mids, spreads)
     np.testing.assert_allclose(model.repairs(), fitted(model) - mids, atol=1e-12)
-    missed = np.sum(abs(fitted(model) - mids) > spreads)
+    missed = np.sum(abs(np.asarray(fitted(model)) - mids) > spreads)
     assert missed <= 3 * wild.sum() and (missed > 0) <= len(said) <= wild.any()
     assert_free_of_arbitrage(model)
 
@@ -172,7 +172,7 @@ def test_the_greeks_of_a_quoted_option_are_black_and_scholess():
 
         return derivative(value, inputs[name], 1e-3 * inputs[name], order)
 
-    greeks = jq.greeks(option, model, paths=2**14)
+    greeks = jq.greeks(option, model, paths=2**15)
     for estimate, truth in [
         (greeks.delta, expected("spot")),
         (greeks.gamma, expected("spot", 2)),
