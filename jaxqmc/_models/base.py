@@ -176,8 +176,8 @@ class Model(Node, built_in=True):
         """Whether each spot over its forward is one, with rates that are known today."""
         return self._deterministic_rates and not self._has_dates
 
-    def _traced(self) -> Self:
-        """The model with the user's functions traced, as their globals are now."""
+    def _traced(self, terminal: bool = False) -> Self:
+        """The model with the user's functions traced, as their globals are now. See `traced`."""
         return self
 
     def _refitted(self, now: Real) -> Self:

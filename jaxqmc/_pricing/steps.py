@@ -58,6 +58,13 @@ def _filled(product: Product, model: Model, refinement: int) -> TimeSteps | None
     return TimeSteps.filled(model, dates, life, refinement, dense_only=not capable)
 
 
+def is_terminal(product: Product) -> bool:
+    """Whether the product, or each of a portfolio's, looks at the spots at its maturity alone."""
+    parts = product._parts()
+    ends = {part.maturity for part in parts}
+    return not any(part._continuous for part in parts) and ends.issuperset(product._dates(exact_bridge=False))
+
+
 def readings(product: Product, grid: Grid) -> Readings:
     """Where a product's dates stand apart."""
     parts = product._parts()

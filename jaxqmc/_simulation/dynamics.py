@@ -46,13 +46,14 @@ def _as_given(model: Model, given: Model) -> Model:
     return model._replace(**rates)
 
 
-def traced(model: Model) -> Model:
+def traced(model: Model, terminal: bool = False) -> Model:
     """The model as compiled code takes it: with no Python function in it, and with its times as leaves.
 
-    A user's class keeps its times, which its code may read, but for those of the `_rates`.
+    A user's class keeps its times, which its code may read, but for those of the `_rates`. `terminal` says that
+    each payment depends on the spots of one date alone.
     """
     model = model._with_leaf_times() if model._built_in else model._replace(**with_leaf_times(_rates(model)))
-    return model._traced()
+    return model._traced(terminal)
 
 
 def shifted(model: Model, given: Model, shift: Array) -> Model:

@@ -50,8 +50,8 @@ class Scheme(NamedTuple):
     reading: Reading | None = None  # of the model's readout, if it has one
 
     @classmethod
-    def of(cls, model: Model, steps: TimeSteps) -> Self:
-        grid, counts, prepared = steps.grid, steps.counts, traced(model)
+    def of(cls, model: Model, steps: TimeSteps, terminal: bool) -> Self:
+        grid, counts, prepared = steps.grid, steps.counts, traced(model, terminal)
         layout: PyTree
         level = None
         if gaussian := as_gaussian(model):

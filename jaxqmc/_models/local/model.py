@@ -187,11 +187,11 @@ class LocalVolatility(TabulatedModel, built_in=True):
         own = (surface._knots(horizon, _entry(self.spot, asset)) for asset, surface in enumerate(self._surfaces))  # type: ignore[arg-type]
         return [*super()._knots(horizon, continuous), *itertools.chain(*own)]
 
-    def _traced(self) -> Self:
+    def _traced(self, terminal: bool = False) -> Self:
         each = [(surface, self._forwards(asset)) for asset, surface in enumerate(self._surfaces)]
         if not (isinstance(each[0][0], ImpliedSurface) and is_staged() and is_traced(each) and _are_alike(each)):
-            return self._with(itertools.starmap(for_steps, each))
-        fitted = lax.map(lambda asset: for_steps(*asset), _stacked(each, 0))  # A loop compiles once.
+            return self._with(for_steps(surface, forwards, terminal) for surface, forwards in each)
+        fitted = lax.map(lambda asset: for_steps(asset[0], asset[1], terminal), _stacked(each, 0))  # A loop compiles once.
         return self._with(jax.tree.map(operator.itemgetter(asset), fitted) for asset in range(len(each)))
 
     def _refitted(self, now: Real) -> Self:

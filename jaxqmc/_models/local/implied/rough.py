@@ -24,10 +24,11 @@ from jaxqmc._models.local.surface import Forwards, Surface
 # Roughness is the root mean square of the log of the local variance, less its mean over this many standard deviations.
 _SCALE = 0.2
 _POINTS = np.linspace(-2.5, 2.5, 129)  # the log-moneyness is twice their sinh, in standard deviations
-# Matching fades in between these. A parametric skew has about 0.03. At 0.05 plain steps err by a standard error.
-_MATCHED = 0.04, 0.06
+# Matching fades in between these. A parametric skew or a fit to spreads has about 0.02. Quotes with 0.04 volatility
+# points of noise have 0.045.
+_MATCHED = 0.03, 0.045
 # Between these the steps average the surface over an ever wider range, since their derivatives would else explode.
-_WIDENED = 0.15, 0.6
+_WIDENED = 0.13, 0.52
 
 
 class RoughSurface(Surface):
@@ -50,21 +51,25 @@ class RoughSurface(Surface):
         return _matched(slices, smiles, self.treatment, forwards, horizon, starts, lengths, taken)
 
 
-def for_steps(surface: Surface, forwards: Forwards) -> Surface:
-    """The surface as a simulation takes it. Matching is left out if the numbers show that it would do nothing."""
+def for_steps(surface: Surface, forwards: Forwards, terminal: bool) -> Surface:
+    """The surface as a simulation takes it. Matching is left out if the numbers show that it would do nothing.
+
+    A `terminal` payoff is always matched. Its noise is so small that plain steps miss it even on a smooth skew.
+    """
     if not isinstance(surface, ImpliedSurface):
         return surface._fitted(forwards)
     fitted = surface._fitted(forwards)
     still, forwards = constant((fitted, forwards))
     with contextlib.nullcontext() if is_traced((still, forwards)) else outside_traces():
-        treatment = _treatment(still._smiles(forwards))
+        treatment = _treatment(still._smiles(forwards), float(terminal))
     return fitted if known(treatment.weight) == 0 else RoughSurface(fitted, treatment)
 
 
 def roughness(smiles: Smile) -> Array:
     """That of the local variance just before each maturity, within about two standard deviations of the forward."""
     kernel = np.exp(-0.5 * (2 * (_POINTS[:, None] - _POINTS) / _SCALE) ** 2)
-    ripples = np.eye(len(_POINTS)) - kernel / kernel.sum(axis=1, keepdims=True)
+    # Once would leave much of a smooth skew's curvature.
+    ripples = np.linalg.matrix_power(np.eye(len(_POINTS)) - kernel / kernel.sum(axis=1, keepdims=True), 2)
 
     def one(earlier: Smile, smile: Smile) -> Array:
         points = smile.deviation * jnp.asarray(2 * np.sinh(_POINTS), smile.deviation.dtype)
@@ -78,11 +83,11 @@ def roughness(smiles: Smile) -> Array:
 
 
 @set_up_jit
-def _treatment(smiles: Smile) -> Treatment:
+def _treatment(smiles: Smile, least: float) -> Treatment:
     sizes = finite(roughness(smiles))
     # A period begins with the ripples of the smile before.
     by_period = jnp.maximum(sizes, jnp.append(sizes[0], sizes[:-1]))
-    return Treatment(_ramp(sizes.max(), *_MATCHED), _ramp(by_period, *_WIDENED))
+    return Treatment(jnp.maximum(_ramp(sizes.max(), *_MATCHED), least), _ramp(by_period, *_WIDENED))
 
 
 def _ramp(x: Array, start: float, end: float) -> Array:
