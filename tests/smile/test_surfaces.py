@@ -188,10 +188,12 @@ def test_a_lone_quote_takes_its_smile_from_the_neighbours(spreads):
 def test_thousands_of_noisy_mids_are_repaired_or_refused():
     maturities = MATURITIES[[1, 3, 4, 6]]
     strikes = SPOT * np.exp(np.linspace(-0.8, 0.5, 500)[None] * np.sqrt(maturities)[:, None])
-    quotes = ssvi(maturities[:, None], strikes) + np.random.default_rng(0).uniform(-5e-4, 5e-4, strikes.shape)
+    noise = np.random.default_rng(0).uniform(-5e-4, 5e-4, strikes.shape)
+    quotes = ssvi(maturities[:, None], strikes) + noise
     with pytest.warns(UserWarning, match="small butterfly"):
         model = jq.LocalVolatility(SPOT, RATE, jq.ImpliedSurface(maturities, strikes, quotes), DIVIDEND)
-    assert abs(model.repairs()).max() < 0.001
+    # Taking the noise out would be one repair, so the least is no larger.
+    assert np.sum(np.square(model.repairs())) < np.sum(noise**2)
     assert_free_of_arbitrage(model)
     quotes[2, 123] += 0.1
     with pytest.raises(ValueError, match=r"butterfly .*: volatilities\[2, 123\]"):
