@@ -123,7 +123,7 @@ def test_greeks_hold_the_quotes_fixed_by_strike():
 
         return derivative(value, inputs[name], 1e-3 * inputs[name], order)
 
-    greeks = jq.greeks(option, model_of(), paths=2**14)
+    greeks = jq.greeks(option, model_of(), paths=2**15)
     for estimate, truth in [
         (greeks.delta, expected("spot")),
         (greeks.gamma, expected("spot", 2)),
