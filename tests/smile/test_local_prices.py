@@ -70,13 +70,13 @@ def test_quotes_reprice_with_cash_dividends_even_on_the_day_of_one():
 
 @slow
 def test_noisy_quotes_reprice_as_repaired():
-    """To half the noise. The local volatility is so rough that `bias` can miss what the steps leave."""
     quotes = QUOTES + 0.002 * np.random.default_rng(0).standard_normal(QUOTES.shape)
     with pytest.warns(UserWarning, match="repaired"):
         model = model_of(quotes)
     for row, column in [(0, 7), (1, 7), (2, 9)]:
         option, expected, vega = quoted_option(row, column, quotes + np.asarray(model.repairs()))
-        assert abs(jq.price(option, model).value - expected) < 0.001 * vega
+        estimate = jq.price(option, model)
+        assert_agrees(estimate, expected, float(estimate.bias), resolution=0, floor=0.001 * vega)
 
 
 @slow

@@ -17,6 +17,8 @@ from skews import model_of
 
 import jaxqmc as jq
 from jaxqmc._models.local.distribution import Axis, Tails, prices_of
+from jaxqmc._pricing.steps import is_terminal
+from jaxqmc._simulation.dynamics import traced
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*was repaired")
 slow = pytest.mark.slow
@@ -85,6 +87,33 @@ def test_the_intervals_cover():
     model, option = rough(), jq.European(95.0, 2.0, "put")
     expected, intervals = quoted(model, 95.0, 2.0), [jq.price(option, model, key=key).interval() for key in range(40)]
     assert sum(bool(low <= expected <= high) for low, high in intervals) >= stats.binom.ppf(0.001, 40, 0.95)
+
+
+@slow
+@pytest.mark.optimised
+def test_more_paths_do_not_hide_the_matchings_own_error():
+    """Here that error is 3e-4, which is about a standard error."""
+    model = rough()
+    estimate = jq.price(jq.European(85.0, 2.0, "put"), model, paths=2**17)
+    assert 3e-4 < estimate.bias < 0.005
+    assert_reprices(estimate, quoted(model, 85.0, 2.0))
+
+
+def test_a_smooth_skew_takes_plain_steps_unless_the_payoff_is_terminal():
+    products = jq.Asian(100.0, [0.25, 0.5]), jq.European(100.0, 0.5)
+    matched = [traced(model, is_terminal(each))._reads_out for model in (model_of(), rough()) for each in products]
+    assert matched == [False, True, True, True]
+
+
+@slow
+@pytest.mark.optimised
+def test_a_daily_notes_coupons_are_the_smiles_digitals():
+    """It is never called and never knocks in. Its daily dates are filled in, and only its own are read out."""
+    model, dates, days = rough(), np.array([0.5, 1.0, 1.5, 2.0]), np.arange(1, 505) / 252
+    note = jq.Autocallable(dates, [100], 100.0, 1.0, 0.97, False, knock_in=1e-6, knock_in_times=days)
+    chances = [1 - derivative(functools.partial(quoted, model, maturity=date), 97.0, 1e-3) for date in dates]
+    estimate = jq.price(note, model)
+    assert_agrees(estimate, 1 + sum(chances), float(estimate.bias), resolution=0.01)
 
 
 @slow
@@ -171,9 +200,18 @@ def test_derivatives_stay_usable():
 @pytest.mark.parametrize("model", [rough, model_of], ids=["rough", "smooth"])
 def test_jit_gives_the_same_price(model):
     option, model = jq.Asian(100.0, [0.25, 0.5]), model()
-    eager, traced = (run(option, model) for run in (jq.price, jax.jit(jq.price)))
-    assert traced.value == pytest.approx(float(eager.value), abs=1e-3 * float(eager.stderr))
-    assert traced.bias == pytest.approx(float(eager.bias), abs=1e-2 * float(eager.stderr))
+    eager, staged = (run(option, model) for run in (jq.price, jax.jit(jq.price)))
+    assert staged.value == pytest.approx(float(eager.value), abs=1e-3 * float(eager.stderr))
+    assert staged.bias == pytest.approx(float(eager.bias), abs=1e-2 * float(eager.stderr))
+
+
+@slow
+def test_jit_fits_alike_assets_as_it_does_each():
+    surfaces = [jq.ImpliedSurface(MATURITIES, STRIKES, quotes) for quotes in (0.2 + 0 * STEPPED, STEPPED)]
+    model = jq.LocalVolatility([100, 103], 0.0, surfaces, correlation=0.5)
+    option = jq.Asian(100.0, [0.75, 1.5], weights=[0.5, 0.5])
+    eager, staged = (run(option, model) for run in (jq.price, jax.jit(jq.price)))
+    assert staged.value == pytest.approx(float(eager.value), abs=1e-2 * float(eager.stderr))
 
 
 @slow
