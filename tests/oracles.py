@@ -116,3 +116,10 @@ def run_python(code, *arguments, **environment):
     output, errors = process.communicate(timeout=900)
     assert process.returncode == 0, errors[-3000:]
     return output
+
+
+def run_in_float32(check, *numbers):
+    """Call a test module's function in a process of its own, where x64 is off."""
+    folder, module = os.path.split(os.path.splitext(check.__code__.co_filename)[0])
+    call = f"{module}.{check.__name__}(*{[float(number) for number in numbers]})"
+    run_python(f"import sys; sys.path.append({folder!r}); import {module}; {call}", **QUICK)

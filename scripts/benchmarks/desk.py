@@ -21,7 +21,7 @@ from environments import ROOT, unpack_release
 
 JOBS = ["note:price", "note:gradient", "note:greeks", "barrier:price", "barrier:gradient"]
 JOBS += ["own-note:price", "own-note:gradient", "five-shares:price", "weekly-note:price", "put:price"]
-JOBS += ["final-note:price", "short-note:price"]
+JOBS += ["final-note:price", "short-note:price", "rough-note:price", "rough-note:gradient"]
 MEMORY = 20 * 2**30
 
 

@@ -77,6 +77,15 @@ def final_note(day: int = 0) -> Trade:
     return dataclasses.replace(built_in, knock_in_times=None), model
 
 
+def rough_note(day: int = 0) -> Trade:
+    """The same note on quotes with 0.1 volatility points of noise, and no spreads."""
+    product, model = note(day)
+    noise = 0.001 * np.random.default_rng(0).standard_normal((3, 6, 10))
+    surfaces = zip(model.surface, noise, strict=True)
+    rough = [dataclasses.replace(surface, volatilities=surface.volatilities + each) for surface, each in surfaces]
+    return product, dataclasses.replace(model, surface=rough)
+
+
 def barrier(day: int = 0, put: bool = False) -> Trade:
     """Savine's (2018) job: a three-year call, knocked out on weekly dates, under 36 x 31 local volatilities."""
     times, spots = np.arange(1, 37) / 12, np.linspace(50, 200, 31)
@@ -106,6 +115,7 @@ TRADES = {
     "five-shares": lambda day=0: note(day, assets=5, years=2, calls=12),
     "weekly-note": lambda day=0: note(day, calls=2, watches=52),
     "final-note": final_note,
+    "rough-note": rough_note,
     "short-note": lambda day=0: note(day, assets=1, years=1, watches=4),
     "put": lambda day=0: barrier(day, put=True),
     "accumulator": accumulator,

@@ -1,6 +1,6 @@
-"""Local volatility: variance beside plain Monte Carlo, the cost of vega by quote and of a fit, and QuantLib.
+"""Local volatility: variance beside plain Monte Carlo, the cost of vega and of a fit, rough quotes, and QuantLib.
 
-python scripts/benchmark.py smile [--only variance vega fit quantlib] [--seconds S]
+python scripts/benchmark.py smile [--only variance vega fit rough quantlib] [--seconds S]
 
 Times are CPU seconds on all cores together, without compiling. Only a fit's first call includes that.
 """
@@ -122,6 +122,30 @@ def fit() -> None:
         print(f"| {name} | {first['result']} | {shape[0]} x {shape[1]} | {seconds} |", flush=True)
 
 
+def rough() -> None:
+    """Each quoted option out of the money, on a key of its own, against Black's price at its fitted volatility."""
+    import jaxqmc as jq
+
+    maturities, strikes = np.array([0.25, 0.5, 1, 1.5, 2]), np.arange(80.0, 116, 5)
+    skew = np.tile(0.30 - 0.001 * (strikes - SPOT), (len(maturities), 1))
+    cases = {
+        "A step of 0.6 points a year at the money": skew + 0.006 * np.outer(maturities, strikes >= SPOT),
+        "Noise of 0.2 points": skew + 0.002 * np.random.default_rng(0).standard_normal(skew.shape),
+    }
+    print("| quotes | inside their intervals | widest half-width, of the spot |\n|---|---|---|")
+    for name, volatilities in cases.items():
+        with warnings.catch_warnings(action="ignore"):
+            model = jq.LocalVolatility(SPOT, 0.0, jq.ImpliedSurface(maturities, strikes, volatilities))
+        inside, widest = 0, 0.0
+        for key, (maturity, strike) in enumerate(itertools.product(maturities, strikes)):
+            terms = strike, maturity, "put" if strike < SPOT else "call"
+            black = jq.BlackScholes(SPOT, 0.0, model.implied_volatility(maturity, strike))
+            low, high = jq.price(jq.European(*terms), model, key=key).interval()
+            inside += bool(low <= jq.vanilla_price(black, *terms) <= high)
+            widest = max(widest, float(high - low) / 2 / SPOT)
+        print(f"| {name} | {inside} of {skew.size} | {widest:.1e} |", flush=True)
+
+
 def quantlib_curve() -> Iterator[dict[str, float]]:
     """Euler steps on Sobol points with the Brownian bridge. The steps and the paths double together."""
     import QuantLib as ql
@@ -162,7 +186,8 @@ def quantlib(cap: float) -> None:
 
 
 def main() -> None:
-    parts = {"variance": variance, "vega": vega, "fit": fit, "quantlib": lambda: quantlib(arguments.seconds)}
+    parts = {"variance": variance, "vega": vega, "fit": fit, "rough": rough}
+    parts["quantlib"] = lambda: quantlib(arguments.seconds)
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--seconds", type=float, default=8, help="the cap on QuantLib's time")

@@ -1,12 +1,10 @@
 """Prices and sensitivities under local volatility."""
 
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import QUICK, assert_agrees, black, black_scholes, derivative, one_quick, run_python
+from oracles import assert_agrees, black, black_scholes, derivative, one_quick, run_in_float32
 from scipy import stats
 from skews import DIVIDEND, MATURITIES, QUOTES, RATE, SPOT, STRIKES, changed, model_of, quoted_option
 
@@ -168,13 +166,7 @@ def check_float32():
 
 @slow
 def test_float32_and_lowering_for_cuda():
-    code = """
-        import sys
-        sys.path.append(sys.argv[1])
-        from test_local_prices import check_float32
-        check_float32()
-    """
-    run_python(code, Path(__file__).parent, **QUICK)
+    run_in_float32(check_float32)
 
 
 @pytest.mark.parametrize(

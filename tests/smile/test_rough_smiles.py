@@ -2,7 +2,6 @@
 
 import functools
 import warnings
-from pathlib import Path
 
 import backward
 import jax
@@ -11,7 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracles import QUICK, assert_agrees, black, derivative, run_python
+from oracles import assert_agrees, black, derivative, run_in_float32
 from scipy import stats
 from skews import model_of
 
@@ -245,10 +244,4 @@ def check_float32():
 
 @slow
 def test_float32():
-    code = """
-        import sys
-        sys.path.append(sys.argv[1])
-        from test_rough_smiles import check_float32
-        check_float32()
-    """
-    run_python(code, Path(__file__).parent, **QUICK)
+    run_in_float32(check_float32)

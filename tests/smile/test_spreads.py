@@ -2,7 +2,6 @@
 
 import json
 import warnings
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracles import QUICK, assert_agrees, black_scholes, derivative, run_python
+from oracles import assert_agrees, black_scholes, derivative, run_in_float32
 from skews import (
     DIVIDEND,
     MATURITIES,
@@ -212,14 +211,8 @@ def check_float32(expected, slope):
 @slow
 @pytest.mark.filterwarnings("ignore:.*left out")
 def test_float32_and_lowering_for_cuda():
-    code = """
-        import sys
-        sys.path.append(sys.argv[1])
-        from test_spreads import check_float32
-        check_float32(*map(float, sys.argv[2:]))
-    """
     slope = derivative(lambda size: look_up(STALE + size * np.cos(np.arange(15)), *INPUTS[1:]), 0.0, 1e-7)
-    run_python(code, Path(__file__).parent, float(look_up(*INPUTS)), float(slope), **QUICK)
+    run_in_float32(check_float32, look_up(*INPUTS), slope)
 
 
 @slow

@@ -191,9 +191,8 @@ class LocalVolatility(TabulatedModel, built_in=True):
         each = [(surface, self._forwards(asset)) for asset, surface in enumerate(self._surfaces)]
         if not (isinstance(each[0][0], ImpliedSurface) and is_staged() and is_traced(each) and _are_alike(each)):
             return self._with(for_steps(surface, forwards, terminal) for surface, forwards in each)
-        fitted = lax.map(
-            lambda asset: for_steps(asset[0], asset[1], terminal), _stacked(each, 0)
-        )  # A loop compiles once.
+        # A loop compiles once.
+        fitted = lax.map(lambda asset: for_steps(asset[0], asset[1], terminal), _stacked(each, 0))
         return self._with(jax.tree.map(operator.itemgetter(asset), fitted) for asset in range(len(each)))
 
     def _refitted(self, now: Real) -> Self:
