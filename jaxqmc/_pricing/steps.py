@@ -14,6 +14,7 @@ from jaxqmc._products.base import Context, Product
 from jaxqmc._products.custom import is_custom, is_fitted, pricer_of
 from jaxqmc._products.pricer import on_line
 from jaxqmc._simulation.coarsening import CoarseLevel
+from jaxqmc._simulation.dynamics import as_tabulated
 from jaxqmc._simulation.filling import FilledLevel
 from jaxqmc._simulation.readout import Reading, Readings
 from jaxqmc._simulation.scheme import Scheme, is_local, is_lognormal
@@ -29,6 +30,9 @@ def time_steps(product: Product, model: Model, auto: bool, refinement: int) -> T
     needed = product._dates(exact_bridge=True) if watching else given
     # A date inside a merged step sees that step's end, so a policy would look ahead.
     whole = product._holds_rights
+    tabulated = as_tabulated(model)
+    if auto and tabulated and is_terminal(product) and 0 < life <= latest(tabulated._matched_until) and not whole:
+        return TimeSteps.few(model, given, life, refinement).lasting(model, ())
     if basket or (watching and model.steps_per_year is not None):
         dates, steps = given, TimeSteps.exact(model, needed, life, True).watched(model, given, refinement, basket)
     else:

@@ -23,6 +23,7 @@ _WIDTHS, _STEP_COST = (2, 4, 8), 4
 _FEWEST_NODES, _SLACK = 1.3, 1.25
 # Steps of length 0 round some counts up to a multiple of this, so that tomorrow's grid has the same shape.
 _ROUNDING = 8
+_FEW_STEPS = 16
 
 
 class TimeSteps(NamedTuple):
@@ -42,6 +43,13 @@ class TimeSteps(NamedTuple):
         """The grid through a product's dates and the model's own."""
         knots = model._knots(maturity, continuous)
         return cls(Grid.through([*dates, *knots], maturity, as_times("dates", model.dates)))
+
+    @classmethod
+    def few(cls, model: Model, dates: Times, life: float, refinement: int) -> Self:
+        """For a model whose spots are right at these dates, however long its steps. More would only add noise."""
+        grid = Grid.through(dates, life, as_times("dates", model.dates))
+        fours = np.ceil(np.diff(grid.times) / life * _FEW_STEPS / GROUP * (1 - 1e-9)).astype(np.int32)
+        return cls(grid, np.maximum(GROUP * refinement * fours, 1), model._step_order or 1)
 
     def divided(self, model: Model, refinement: int, whole: bool) -> Self:
         """With the model's sub-steps, times `refinement`. If steps must stay `whole`, no four of those span a date."""

@@ -80,6 +80,18 @@ def test_noisy_quotes_reprice_at_any_level(seed):
         assert_reprices(jq.price(jq.European(strike, maturity, kind), model), quoted(model, strike, maturity, kind))
 
 
+@pytest.mark.optimised
+@pytest.mark.parametrize(("level", "skew"), [(0.3, 0.2), (0.8, 0.05)])
+def test_long_options_in_the_money_stay_narrow(level, skew):
+    """With the model's usual steps, their half-widths pass the limit."""
+    maturities, x = np.array([0.1, 0.5, 1, 2, 5]), np.linspace(-1.5, 1.2, 8)[None]
+    strikes = 100 * np.exp(x * level * np.sqrt(maturities)[:, None])
+    quotes = level * (1 - skew * x + 0.04 * x**2) + 0.003 * np.random.default_rng(1).standard_normal(strikes.shape)
+    model = jq.LocalVolatility(100.0, 0.0, jq.ImpliedSurface(maturities, strikes, quotes))
+    for strike in strikes[-1, -3:]:
+        assert_reprices(jq.price(jq.European(strike, 5.0, "put"), model), quoted(model, strike, 5.0))
+
+
 @slow
 @pytest.mark.optimised
 def test_the_intervals_cover():
@@ -91,7 +103,7 @@ def test_the_intervals_cover():
 @slow
 @pytest.mark.optimised
 def test_more_paths_do_not_hide_the_matchings_own_error():
-    """Here that error is 3e-4, which is about a standard error."""
+    """Here that error is 1.5e-4, which is several standard errors."""
     model = rough()
     estimate = jq.price(jq.European(85.0, 2.0, "put"), model, paths=2**17)
     assert 3e-4 < estimate.bias < 0.005

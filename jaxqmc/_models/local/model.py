@@ -232,6 +232,11 @@ class LocalVolatility(TabulatedModel, built_in=True):
     def _reads_out(self) -> bool:
         return any(isinstance(surface, RoughSurface) for surface in self._surfaces)
 
+    @property
+    def _matched_until(self) -> float:
+        (surface, *others) = self._surfaces
+        return surface._last_quoted if isinstance(surface, ImpliedSurface) and not others else 0.0
+
     def _readout(self, tables: PyTree) -> Readout:
         if isinstance(tables, MatchedSlice):
             return tables.readout

@@ -42,6 +42,11 @@ class TabulatedModel(MarketModel, built_in=True):
         """Whether the tables of a path hold a `_readout`. Each then depends on the steps before it too."""
         return False
 
+    @property
+    def _matched_until(self) -> float:
+        """Up to this time a terminal payoff's readout gives all spots their distribution, however long the steps."""
+        return 0.0
+
     def _readout(self, tables: PyTree) -> Readout:
         """That of all steps and assets."""
         raise NotImplementedError

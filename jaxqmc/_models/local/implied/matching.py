@@ -36,11 +36,11 @@ from jaxqmc._models.local.scheme import Move, visited
 from jaxqmc._models.local.surface import Split
 from jaxqmc._paths.grid import latest
 
-# The quadrature over a step's normal has this many even points, about this far apart.
-_POINTS, _SPACING = 31, 0.37
+# The quadrature over a step's normal has even points over about this range: so many in all, and so many at least.
+_RANGE, _ALL_POINTS, _FEWEST_POINTS = 11.5, 2400, 31
 # Beside a quadrature 16 times finer, options are then off by up to these shares of their volatility: on mildly rough
 # smiles, and on the roughest.
-_LEAST_ERROR, _MOST_ERROR = 5e-6, 2e-4
+_LEAST_ERROR, _MOST_ERROR = 5e-6, 3e-4
 # At its widest, a step averages the surface over this many times the range that it visits.
 _WIDEST = 3.5
 # A step makes up for this share of the missing variance, and changes its own by at most this factor.
@@ -62,7 +62,7 @@ class _Step(NamedTuple):
     plain: Array  # its table, with the two numbers that place the nodes
     width: Array
     offset: Array
-    spacing: Array  # of the quadrature. It varies, so that the steps' points do not fall on one lattice.
+    normals: Array  # of the quadrature. Their spacing varies, so that the steps' points do not fall on one lattice.
 
 
 class MatchedSlice(TableSlice):
@@ -79,8 +79,10 @@ class MatchedSlice(TableSlice):
         life = jnp.maximum(jnp.max(starts + lengths), 1e-6 * smiles.maturity[0])
         times = jnp.stack([jnp.minimum(smiles.maturity[0], life), life])
         axis = Axis.between(*jnp.sqrt(jnp.interp(times, *variances)))
-        spacings = jnp.asarray(_SPACING * (1 + golden_shares(len(starts)) / 5), starts.dtype)
-        steps = _Step(starts, lengths, plain.table, plain.width, table_offsets(plain.width), spacings)
+        count = max(_ALL_POINTS // len(starts), _FEWEST_POINTS)
+        normals = np.outer(_RANGE * (1 + golden_shares(len(starts)) / 5), (np.arange(count) + 0.5) / count - 0.5)
+        offsets = table_offsets(plain.width)
+        steps = _Step(starts, lengths, plain.table, plain.width, offsets, jnp.asarray(normals, starts.dtype))
         tables, moves = lax.cond(
             treatment.weight > 0,
             lambda: _matched(steps, smiles, treatment, axis),
@@ -93,7 +95,8 @@ class MatchedSlice(TableSlice):
 
 
 def _period(smiles: Smile, step: _Step) -> Array:
-    return jnp.sum(smiles.maturity[:-1] < step.start + step.length / 2)
+    """The one in which the step ends."""
+    return jnp.sum(latest(smiles.maturity[:-1]) < step.start + step.length)
 
 
 def _matched(steps: _Step, smiles: Smile, treatment: Treatment, axis: Axis) -> tuple[Array, Array]:
@@ -150,8 +153,7 @@ def _stepped(step: _Step, table: Array, axis: Axis, masses: Array) -> Array:
     """The masses after the step. In the first all start from one point, so each node takes normals of its own."""
     is_first, stagger = masses[NODES // 2] == 1, (jnp.arange(NODES, dtype=masses.dtype) - NODES // 2) / NODES
     points, masses = jnp.where(is_first, 0, axis.nodes()), jnp.where(is_first, 1 / NODES, masses)
-    even = jnp.arange(_POINTS, dtype=masses.dtype) - _POINTS // 2
-    normals = step.spacing * (even[:, None] + jnp.where(is_first, stagger, 0)[None])
+    normals = step.normals[:, None] + (step.normals[1] - step.normals[0]) * jnp.where(is_first, stagger, 0)[None]
     weights = jnp.exp(-(normals**2) / 2)
     logs = look_up(table, step.width, jnp.exp(points - step.offset)).log_growth(normals)
     return axis.masses(points[None] + logs, masses[None] * weights / weights.sum(axis=0, keepdims=True))

@@ -116,6 +116,12 @@ class ImpliedSurface(Surface, Dated):
         """With these `moves` of a fit. One program serves the check of the quotes and every table."""
         return _smiles(*with_leaf_times((self, forwards)), moves, left_out)
 
+    @property
+    def _last_quoted(self) -> float:
+        """The last maturity, of those that are not known to have no quote."""
+        quotes = known(self.volatilities)
+        return self.maturities[-1 if quotes is None else np.flatnonzero((quotes == quotes).any(axis=1))[-1]]
+
     def _breaks(self) -> Times:
         return self.maturities
 
