@@ -11,8 +11,10 @@ from jaxqmc._core.numerics import normal_cdf, normal_pdf, safe_divide, safe_sqrt
 from jaxqmc._core.pytree import static
 from jaxqmc._core.running import running_sum
 from jaxqmc._core.types import AnyArray
+from jaxqmc._exercise.basis import Scale
 from jaxqmc._exercise.martingale import PolicyRunner
 from jaxqmc._integration.integrand import Draws, Integrand
+from jaxqmc._paths.block import at_nodes
 from jaxqmc._paths.splice import continued
 from jaxqmc._points.keys import threefry
 from jaxqmc._points.pilot import Purpose, plain_normals
@@ -26,6 +28,7 @@ _LEAST_ERROR = 0.3
 _LEAST_LOSS = 0.5
 # Beside its boundary, the error of a policy changes over about this share of the spot's deviation.
 _LEAST_REACH = 0.04
+_REMOTEST = 9.0  # the square of a distance in standard deviations
 
 
 def _gains(runner: PolicyRunner, key: AnyArray, normals: Array, dates: Array, seeds: Array, count: int) -> Array:
@@ -102,10 +105,13 @@ def shortfall(runner: PolicyRunner, key: AnyArray) -> Shortfall:
     """
     key = Purpose.POLICY_BIAS.key(key)
     normals = plain_normals(key, runner.dimension, jnp.arange(_SURVEYED, dtype=np.uint32))
-    walk = runner(normals)[1]
+    surveyed, walk = runner(normals)
     bands = runner.pricer.regressions.band[:, None]
     near = 0.3 * bands + 1e-3 * jnp.mean(jnp.where(walk.open, abs(walk.margins), 0), axis=1, keepdims=True)
-    chances = jnp.where(walk.open, safe_divide(walk.units, abs(walk.margins) + near), 0).ravel()
+    # The regression has seen few paths in the tails, so a decision there can be wrong though it does not look close.
+    returns = at_nodes(surveyed.returns, runner.pricer.timeline.nodes[: len(bands)], 0)
+    remoteness = jnp.minimum(Scale.of(returns)(returns) ** 2, _REMOTEST).mean(axis=1) ** 2
+    chances = jnp.where(walk.open, safe_divide(walk.units * (1 + remoteness), abs(walk.margins) + near), 0).ravel()
     totals = jnp.cumsum(chances)
     picks = jnp.searchsorted(totals, totals[-1] * (jnp.arange(_CHECKS, dtype=totals.dtype) + 0.5) / _CHECKS)
     dates, paths = jnp.divmod(picks, _SURVEYED)

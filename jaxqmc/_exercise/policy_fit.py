@@ -111,7 +111,9 @@ def _offsets(assets: int) -> np.ndarray:
     """Normal quantiles on a lattice, after some zeros: ``(BLOCKS, assets)``."""
     count = BLOCKS - _AT_TODAY  # a prime
     cells = np.arange(1, count + 1)[:, None] * (1 + 7 * np.arange(assets) % (count - 1)) % count
-    return np.pad(scipy.special.ndtri((cells + 0.5) / count), ((_AT_TODAY, 0), (0, 0)))
+    normals = scipy.special.ndtri((cells + 0.5) / count)
+    # One asset's get heavy tails, to find a boundary that few of today's paths reach, as after a large dividend.
+    return np.pad(normals + (assets == 1) * normals**3 / 4, ((_AT_TODAY, 0), (0, 0)))
 
 
 def _all_paths(blocks: Array) -> Array:
