@@ -50,7 +50,7 @@ class Scheme(NamedTuple):
     reading: Reading | None = None  # of the model's readout, if it has one
 
     @classmethod
-    def of(cls, model: Model, steps: TimeSteps, terminal: bool) -> Self:
+    def of(cls, model: Model, steps: TimeSteps, terminal: bool = False) -> Self:
         grid, counts, prepared = steps.grid, steps.counts, traced(model, terminal)
         layout: PyTree
         level = None
