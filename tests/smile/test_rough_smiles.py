@@ -124,7 +124,7 @@ def test_a_daily_notes_coupons_are_the_smiles_digitals():
     note = jq.Autocallable(dates, [100], 100.0, 1.0, 0.97, False, knock_in=1e-6, knock_in_times=days)
     chances = [1 - derivative(functools.partial(quoted, model, maturity=date), 97.0, 1e-3) for date in dates]
     estimate = jq.price(note, model)
-    assert_agrees(estimate, 1 + sum(chances), float(estimate.bias), resolution=0.01)
+    assert_agrees(estimate, 1 + sum(chances), resolution=0.002)
 
 
 @slow
@@ -136,7 +136,8 @@ def test_a_far_put_of_two_weeks_reprices():
     maturity, growth = 13 / 365, np.exp(0.0357 * 13 / 365)
     model = jq.LocalVolatility(4468.17, 0.0357, jq.ImpliedSurface([maturity], strikes, [quotes]))
     estimate = jq.price(jq.European(3400, maturity, "put"), model)
-    expected = black(4468.17 * growth, 3400, 0.6625 * np.sqrt(maturity), "put") / growth
+    expected = quoted(model, 3400, maturity, forward=4468.17 * growth) / growth
+    assert expected == pytest.approx(2.427, abs=5e-4)
     assert_agrees(estimate, expected, float(estimate.bias), resolution=0.03)
 
 
