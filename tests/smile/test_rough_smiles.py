@@ -168,20 +168,34 @@ def local_volatilities():
     return np.asarray(rough().local_volatility((np.arange(312)[:, None] + 0.5) / 156, backward.SPOTS[None]))
 
 
+def solved(times, final, on_date):
+    """The pricing equation under `rough`, with a condition at these times."""
+
+    def condition(time, values):
+        return on_date(values) if np.isclose(time, times).any() else values
+
+    steps = np.arange(1, 313) / 156
+    return backward.solve(100.0, 0.0, lambda time, _: local_volatilities()[int(time * 156)], steps, final, condition)[0]
+
+
+@slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("level", [97.0, 100.0, 103.0])
+def test_a_notes_bias_holds_what_the_steps_cannot_resolve(level):
+    """Each date's distribution is right, and yet their joint one is not."""
+    times, called = jq.schedule(2.0, 8), backward.above(level)[:, None]
+    expected = solved(times, np.ones_like(called), lambda values: 2 * called + (1 - called) * values)
+    estimate = jq.price(jq.Autocallable(times, [100], level / 100, 1.0, level / 100, False), rough())
+    assert_agrees(estimate, expected, float(estimate.bias), resolution=0.02)
+
+
 @slow
 @pytest.mark.optimised
 @pytest.mark.parametrize(("dates", "level"), [(8, 96.0), (24, 88.0), (104, 88.0), (104, 96.0)])
 def test_a_barriers_bias_holds_what_the_steps_cannot_resolve(dates, level):
     model, times = rough(), np.arange(1, dates + 1) * 2 / dates
     final, alive = np.maximum(backward.SPOTS - 100, 0)[:, None], backward.above(level)[:, None]
-
-    def on_date(time, values):
-        return alive * values if np.isclose(time, times).any() else values
-
-    steps = np.arange(1, 313) / 156
-    expected = backward.solve(100.0, 0.0, lambda time, _: local_volatilities()[int(time * 156)], steps, final, on_date)[
-        0
-    ]
+    expected = solved(times, final, lambda values: alive * values)
     estimate = jq.price(jq.Barrier(jq.European(100.0, 2.0), "out", times, lower=level), model)
     assert_agrees(estimate, expected, float(estimate.bias), resolution=0.08)
 
