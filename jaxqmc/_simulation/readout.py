@@ -22,6 +22,7 @@ from jaxqmc._paths.simulation import Simulation
 
 # A date gets none of the move if the next is this close, in years, and all of it if both neighbours are this far.
 _CLOSE, _FAR = 1 / 250, 1 / 13
+_RIPPLES = 0.8  # About the least shift that covered notes at ten levels on a stepped smile, beside finite differences.
 _FEWEST_STEPS = 16  # so that the shapes stay the same as dates pass
 
 
@@ -29,18 +30,20 @@ class Reading(NamedTuple):
     """One way to apply a readout."""
 
     shares: AnyArray  # how much of the move the end of each step gets
+    ripples: AnyArray  # by how many typical moves the spot is raised first
     errors: AnyArray  # how many of the readout's own errors are added to the move
     steps: AnyArray | None  # those that the shares are for; None for all
 
     @classmethod
-    def of(cls, shares: np.ndarray, errors: int, count: int) -> Self:
+    def of(cls, shares: np.ndarray, ripples: np.ndarray, errors: int, count: int) -> Self:
         """From the shares of all steps, of which at most `count` are not 0."""
         steps = np.argsort(shares == 0, kind="stable")[:count].astype(np.int32) if 2 * count < len(shares) else None
-        return cls(shares if steps is None else shares[steps], np.asarray(errors, shares.dtype), steps)
+        kept = slice(None) if steps is None else steps
+        return cls(shares[kept], ripples[kept], np.asarray(errors, shares.dtype), steps)
 
 
 class Readings(NamedTuple):
-    """The one that gives the price, and two between which the truth lies."""
+    """The one that gives the price, and two whose distances from it measure its error."""
 
     best: Reading
     least: Reading
@@ -59,7 +62,9 @@ class Readings(NamedTuple):
         best[[grid.last, -1]] = least[[grid.last, -1]] = 1
         count = max(round_up(int(np.count_nonzero(best))), _FEWEST_STEPS)
         shares = best[1:], least[1:], np.ones(grid.steps, float_type())
-        return cls(*map(Reading.of, shares, (0, -1, 1), (count, count, grid.steps)))
+        # The dates' joint distribution errs even where the move happens to be 0. A shift shows what that may cost.
+        ripples = 0 * best[1:], 0 * best[1:], _RIPPLES * (1 - least[1:])
+        return cls(*map(Reading.of, shares, ripples, (0, 0, 1), (count, count, grid.steps)))
 
 
 class ReadOut(Simulation):
@@ -91,11 +96,12 @@ class ReadOut(Simulation):
         return lambda normals, x: self._moved(along(normals, x))
 
     def _moved(self, paths: Paths) -> Paths:
-        shares, errors, steps = self.reading
+        shares, ripples, errors, steps = self.reading
 
         def factors(steps: AnyArray | slice) -> Array:
             spots = paths.today[None, :, None] * paths.growth(steps)
-            return 1 + shares[:, None, None] * self.readout.relative_moves(spots, jnp.asarray(self.rows)[steps], errors)
+            moves = self.readout.relative_moves(spots, jnp.asarray(self.rows)[steps], errors, ripples)
+            return 1 + shares[:, None, None] * moves
 
         def all_moved() -> tuple[Array, Array | None]:
             each = factors(slice(None))

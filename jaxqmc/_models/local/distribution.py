@@ -138,20 +138,22 @@ class Readout(NamedTuple):
     axis: Axis
     moves: Array  # (READOUT_NODES,): relative to that part
     error: Array  # by what share of its width the distribution may still be off
+    ripple: Array  # the root mean square of the moves
 
-    def relative_moves(self, spots: Array, rows: AnyArray, errors: Real) -> Array:
-        """For spots ``(dates, assets, paths)``, with the distribution widened by so many `errors`.
+    def relative_moves(self, spots: Array, rows: AnyArray, errors: Real, ripples: AnyArray) -> Array:
+        """For spots ``(dates, assets, paths)``, widened by so many `errors`, and raised by each date's `ripples`.
 
         The readouts have two more axes, and each date takes one of `rows`.
         """
-        parts = self.risky, self.floor, self.axis, self.error
-        risky, floor, axis, error = jax.tree.map(lambda x: x[rows][:, :, None], parts)
+        parts = self.risky, self.floor, self.axis, self.error, self.ripple
+        risky, floor, axis, error, ripple = jax.tree.map(lambda x: x[rows][:, :, None], parts)
         free, assets = jnp.maximum(spots - floor, 0), spots.shape[1]
         index = (rows[:, None] * assets + np.arange(assets, dtype=np.int32)[None])[:, :, None]
-        moneyness = vector_log(jnp.maximum(free / risky, np.exp(-_FURTHEST).item()))
+        lift = ripples[:, None, None] * ripple
+        moneyness = vector_log(jnp.maximum(free / risky, np.exp(-_FURTHEST).item())) + lift
 
         def looked_up(place: Array, part: Array, moneyness: Array) -> Array:
-            return part * (read(self.moves, place, index) + errors * error * moneyness)
+            return part * (read(self.moves, place, index) + errors * error * moneyness + lift)
 
         # The condition always holds. It gives the look-up a kernel of its own, so that the logarithms vectorise.
         inputs = axis.place(moneyness), safe_divide(free, spots), moneyness

@@ -241,7 +241,7 @@ class LocalVolatility(TabulatedModel, built_in=True):
         if isinstance(tables, MatchedSlice):
             return tables.readout
         some = next(part.readout for part in tables if isinstance(part, MatchedSlice))
-        still = some._replace(moves=jnp.zeros_like(some.moves), error=jnp.zeros_like(some.error))
+        still = jax.tree.map(jnp.zeros_like, some)._replace(risky=some.risky, axis=some.axis)
         return _stacked([part.readout if isinstance(part, MatchedSlice) else still for part in tables], 1)
 
     def _advance(self, spots: Array, step: Step, table: PyTree) -> tuple[Array, Move]:

@@ -83,15 +83,15 @@ class MatchedSlice(TableSlice):
         normals = np.outer(_RANGE * (1 + golden_shares(len(starts)) / 5), (np.arange(count) + 0.5) / count - 0.5)
         offsets = table_offsets(plain.width)
         steps = _Step(starts, lengths, plain.table, plain.width, offsets, jnp.asarray(normals, starts.dtype))
-        tables, moves = lax.cond(
+        tables, moves, ripples = lax.cond(
             treatment.weight > 0,
             lambda: _matched(steps, smiles, treatment, axis),
-            lambda: (plain.table, jnp.zeros((len(starts), READOUT_NODES), starts.dtype)),
+            lambda: (plain.table, jnp.zeros((len(starts), READOUT_NODES), starts.dtype), jnp.zeros_like(starts)),
         )
         axes = jax.tree.map(lambda x: jnp.broadcast_to(x, starts.shape), axis)
         roughest = lax.cummax(jnp.asarray(treatment.widening))[jax.vmap(_period, (None, 0))(smiles, steps)]
         errors = jnp.maximum(_LEAST_ERROR, _MOST_ERROR * roughest) * treatment.weight
-        return cls(plain.risky, plain.floor, plain.width, tables, Readout(*forward, axes, moves, errors))
+        return cls(plain.risky, plain.floor, plain.width, tables, Readout(*forward, axes, moves, errors, ripples))
 
 
 def _period(smiles: Smile, step: _Step) -> Array:
@@ -99,8 +99,8 @@ def _period(smiles: Smile, step: _Step) -> Array:
     return jnp.sum(latest(smiles.maturity[:-1]) < step.start + step.length)
 
 
-def _matched(steps: _Step, smiles: Smile, treatment: Treatment, axis: Axis) -> tuple[Array, Array]:
-    """For each step, its table and the moves of its readout."""
+def _matched(steps: _Step, smiles: Smile, treatment: Treatment, axis: Axis) -> tuple[Array, ...]:
+    """For each step, its table, the moves of its readout, and their typical size."""
     nodes, finer = axis.nodes(), axis.nodes(READOUT_NODES)
 
     def take(step: _Step, masses: Array, missing: Array) -> tuple[tuple[Array, Array, Array], Array]:
@@ -117,9 +117,10 @@ def _matched(steps: _Step, smiles: Smile, treatment: Treatment, axis: Axis) -> t
         return (masses, weight * missing, weight * moves), table
 
     @jax.checkpoint
-    def advance(last: tuple[Array, Array, Array], step: _Step) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+    def advance(last: tuple[Array, Array, Array], step: _Step) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         last, table = lax.cond(step.length > 0, lambda: take(step, *last[:2]), lambda: (last, step.plain))
-        return last, (table, last[2])
+        masses, _, moves = lax.stop_gradient(last)
+        return last, (table, last[2], jnp.sqrt(jnp.sum(abs(masses) * moves[::FINER] ** 2)))
 
     zeros = jnp.zeros_like(nodes)
     return lax.scan(advance, (zeros.at[NODES // 2].set(1), zeros, jnp.zeros_like(finer)), steps)[1]
