@@ -192,8 +192,8 @@ def test_thousands_of_noisy_mids_are_repaired_or_refused():
     quotes = ssvi(maturities[:, None], strikes) + noise
     with pytest.warns(UserWarning, match="small butterfly"):
         model = jq.LocalVolatility(SPOT, RATE, jq.ImpliedSurface(maturities, strikes, quotes), DIVIDEND)
-    # Taking the noise out would be one repair, so the least is no larger.
-    assert np.sum(np.square(model.repairs())) < np.sum(noise**2)
+    # The quotes end nearer to the truth than they began.
+    assert np.sum(np.square(model.repairs() + noise)) < np.sum(noise**2)
     assert_free_of_arbitrage(model)
     quotes[2, 123] += 0.1
     with pytest.raises(ValueError, match=r"butterfly .*: volatilities\[2, 123\]"):
