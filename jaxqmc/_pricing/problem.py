@@ -32,7 +32,7 @@ from jaxqmc._paths.grid import Grid, merged
 from jaxqmc._pricing.checked import CheckedPayoff, assemble
 from jaxqmc._pricing.pilot import context_of
 from jaxqmc._pricing.rare_payments import with_rare_payments
-from jaxqmc._pricing.steps import StepLevels, is_terminal, readings, time_steps
+from jaxqmc._pricing.steps import StepLevels, readings, time_steps
 from jaxqmc._products.base import Product
 from jaxqmc._products.custom import pricer_of
 from jaxqmc._products.pricer import PathPricer
@@ -87,7 +87,7 @@ class Problem(NamedTuple):
         continuous = any(part._continuous for part in product._parts())
 
         def on(steps: TimeSteps) -> tuple[Scheme, PathPricer]:
-            scheme, grid = Scheme.of(model, steps, is_terminal(product)), steps.grid
+            scheme, grid = Scheme.of(model, steps, product._reads_one_date()), steps.grid
             if scheme.reads_out:
                 scheme = scheme._replace(reading=readings(product, grid).best)
             if continuous:

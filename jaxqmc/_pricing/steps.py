@@ -30,8 +30,8 @@ def time_steps(product: Product, model: Model, auto: bool, refinement: int) -> T
     needed = product._dates(exact_bridge=True) if watching else given
     # A date inside a merged step sees that step's end, so a policy would look ahead.
     whole = product._holds_rights
-    tabulated = as_tabulated(model)
-    if auto and tabulated and is_terminal(product) and 0 < life <= latest(tabulated._matched_until) and not whole:
+    local = as_tabulated(model) if auto and not whole and is_local(model) else None
+    if local and product._reads_one_date() and 0 < life <= latest(local._matched_until):
         return TimeSteps.few(model, given, life, refinement).lasting(model, ())
     if basket or (watching and model.steps_per_year is not None):
         dates, steps = given, TimeSteps.exact(model, needed, life, True).watched(model, given, refinement, basket)
@@ -60,13 +60,6 @@ def _filled(product: Product, model: Model, refinement: int) -> TimeSteps | None
     if pricer.smoothness > JUMP or (capable and capable.line_smoothness > KINK):
         return None
     return TimeSteps.filled(model, dates, life, refinement, dense_only=not capable)
-
-
-def is_terminal(product: Product) -> bool:
-    """Whether the product, or each of a portfolio's, looks at the spots at its maturity alone."""
-    parts = product._parts()
-    ends = {part.maturity for part in parts}
-    return not any(part._continuous for part in parts) and ends.issuperset(product._dates(exact_bridge=False))
 
 
 def readings(product: Product, grid: Grid) -> Readings:

@@ -198,6 +198,11 @@ class Product(Node, built_in=True):
         """Those of its dates that the contract names. Any others stand for all times, and close up as time passes."""
         return self._dates(exact_bridge=True)
 
+    def _reads_one_date(self) -> bool:
+        """Whether it is terminal: a payoff of the spots at its maturity alone, or a sum of such."""
+        continuous = any(part._continuous for part in self._parts())
+        return not continuous and all(time == self.maturity for time in self._dates(exact_bridge=False))
+
     def _main_dates(self) -> Times:
         """Those on which the spot alone decides a payment, if it is also watched between them."""
         return ()

@@ -65,6 +65,9 @@ class Portfolio(BuiltIn, built_in=True):
     def maturity(self) -> float:
         return max(product.maturity for product in self.products)
 
+    def _reads_one_date(self) -> bool:
+        return all(product._reads_one_date() for product in self.products)
+
     def _fixed_dates(self) -> Times:
         return [time for product in self.products for time in (*product._fixed_dates(), product.maturity)]
 

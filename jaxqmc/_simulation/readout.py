@@ -1,7 +1,7 @@
 """Paths whose spots are moved, on some dates, to the distribution that a rough smile implies.
 
 The move is right for a date that stands alone. Between close dates a diffusion cannot ripple as it does, so a barrier
-that is watched daily is better off without it. The truth lies between, and both extremes are priced to measure that.
+that is watched daily is better off without it. Both extremes are priced too, to measure what that choice is worth.
 """
 
 from collections.abc import Callable

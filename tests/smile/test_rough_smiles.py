@@ -16,7 +16,6 @@ from skews import model_of
 
 import jaxqmc as jq
 from jaxqmc._models.local.distribution import Axis, Tails, prices_of
-from jaxqmc._pricing.steps import is_terminal
 from jaxqmc._simulation.dynamics import traced
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*was repaired")
@@ -112,8 +111,15 @@ def test_more_paths_do_not_hide_the_matchings_own_error():
 
 def test_a_smooth_skew_takes_plain_steps_unless_the_payoff_is_terminal():
     products = jq.Asian(100.0, [0.25, 0.5]), jq.European(100.0, 0.5)
-    matched = [traced(model, is_terminal(each))._reads_out for model in (model_of(), rough()) for each in products]
+    matched = [traced(model, each._reads_one_date())._reads_out for model in (model_of(), rough()) for each in products]
     assert matched == [False, True, True, True]
+
+
+def test_only_a_sum_of_terminal_payoffs_is_terminal():
+    options = [jq.European(100.0, 0.25), jq.European(100.0, 0.5)]
+    assert jq.Portfolio(options, [1, 1])._reads_one_date()
+    assert not jq.Portfolio([options[0], jq.Asian(100.0, [0.25, 0.5])], [1, 1])._reads_one_date()
+    assert not jq.Barrier(options[1], "out", lower=80, continuous=True)._reads_one_date()
 
 
 @slow
