@@ -110,7 +110,7 @@ def shortfall(runner: PolicyRunner, key: AnyArray) -> Shortfall:
     near = 0.3 * bands + 1e-3 * jnp.mean(jnp.where(walk.open, abs(walk.margins), 0), axis=1, keepdims=True)
     # The regression has seen few paths in the tails, so a decision there can be wrong though it does not look close.
     returns = at_nodes(surveyed.returns, runner.pricer.timeline.nodes[: len(bands)], 0)
-    remoteness = jnp.minimum(Scale.of(returns)(returns) ** 2, _REMOTEST).mean(axis=1) ** 2
+    remoteness = jnp.minimum(Scale.of(returns)(returns) ** 2, _REMOTEST).mean(axis=1) ** 2 / 3
     chances = jnp.where(walk.open, safe_divide(walk.units * (1 + remoteness), abs(walk.margins) + near), 0).ravel()
     totals = jnp.cumsum(chances)
     picks = jnp.searchsorted(totals, totals[-1] * (jnp.arange(_CHECKS, dtype=totals.dtype) + 0.5) / _CHECKS)
