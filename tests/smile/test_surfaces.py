@@ -192,6 +192,7 @@ def test_thousands_of_noisy_mids_are_repaired_or_refused():
     quotes = ssvi(maturities[:, None], strikes) + noise
     with pytest.warns(UserWarning, match="small butterfly"):
         model = jq.LocalVolatility(SPOT, RATE, jq.ImpliedSurface(maturities, strikes, quotes), DIVIDEND)
+    assert abs(model.repairs()).max() < 0.001
     # The quotes end nearer to the truth than they began.
     assert np.sum(np.square(model.repairs() + noise)) < np.sum(noise**2)
     assert_free_of_arbitrage(model)
