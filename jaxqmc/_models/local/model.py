@@ -34,7 +34,7 @@ from jaxqmc._market.curve import Curve, Term, term_shape
 from jaxqmc._market.dividends import CashDividends, DividendTable
 from jaxqmc._models.local.distribution import Readout
 from jaxqmc._models.local.implied.matching import MatchedSlice
-from jaxqmc._models.local.implied.rough import RoughSurface, for_steps
+from jaxqmc._models.local.implied.rough import MatchedSurface, for_steps
 from jaxqmc._models.local.implied.surface import FittedSurface, ImpliedSurface
 from jaxqmc._models.local.local_surface import LocalSurface
 from jaxqmc._models.local.scheme import Move, Slice
@@ -62,7 +62,8 @@ class LocalVolatility(TabulatedModel, built_in=True):
         dividend: The continuous dividend yield: a number or a `Curve`, or one for each asset.
         correlation: That of the Brownian motions: a matrix, one number for all pairs, or None for none.
         cash_dividends: `Dividends` that are paid besides the yield, or a list with one, or None, for each asset.
-        steps_per_year: The fewest time steps in a year. Early dates get twice that or more.
+        steps_per_year: The fewest time steps in a year. Early dates get twice that or more. A payoff of one quoted
+            asset at one date takes 16 steps, however long its life.
     """
 
     spot: RealLike
@@ -230,7 +231,7 @@ class LocalVolatility(TabulatedModel, built_in=True):
 
     @property
     def _reads_out(self) -> bool:
-        return any(isinstance(surface, RoughSurface) for surface in self._surfaces)
+        return any(isinstance(surface, MatchedSurface) for surface in self._surfaces)
 
     @property
     def _matched_until(self) -> float:

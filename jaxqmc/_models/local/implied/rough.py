@@ -31,7 +31,7 @@ _MATCHED = 0.03, 0.045
 _WIDENED = 0.13, 0.52
 
 
-class RoughSurface(Surface):
+class MatchedSurface(Surface):
     """Fitted quotes whose steps are matched to their distributions."""
 
     fitted: FittedSurface
@@ -56,13 +56,13 @@ def for_steps(surface: Surface, forwards: Forwards, terminal: bool) -> Surface:
 
     A `terminal` payoff is always matched. Its noise is so small that plain steps miss it even on a smooth skew.
     """
-    if not isinstance(surface, ImpliedSurface):
-        return surface._fitted(forwards)
     fitted = surface._fitted(forwards)
+    if not isinstance(surface, ImpliedSurface):
+        return fitted
     still, forwards = constant((fitted, forwards))
     with contextlib.nullcontext() if is_traced((still, forwards)) else outside_traces():
         treatment = _treatment(still._smiles(forwards), float(terminal))
-    return fitted if known(treatment.weight) == 0 else RoughSurface(fitted, treatment)
+    return fitted if known(treatment.weight) == 0 else MatchedSurface(fitted, treatment)
 
 
 def roughness(smiles: Smile) -> Array:

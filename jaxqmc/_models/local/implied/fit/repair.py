@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqmc._core.numerics import safe_divide
 from jaxqmc._core.types import Real
 from jaxqmc._models.local.implied.arbitrage import CLEAN_SHARE, check_points, margins
 from jaxqmc._models.local.implied.fit.quadratic_program import QuadraticProgram
@@ -36,6 +37,8 @@ ROUNDS = (
     *(RepairRound(share, 1e6, _FINE) for share in (0.85, 0.7, 0.55)),
 )
 _MOST_CONCAVE = 20.0  # the total variance's second derivative
+# A zigzag's bend grows without bound as its knots close up, and would outweigh the quotes. Below this gap it levels off.
+_FINEST_GAP = 0.02
 
 
 def program(quotes: Quotes, smiles: Smile, round_: RepairRound) -> QuadraticProgram:
@@ -57,7 +60,8 @@ def program(quotes: Quotes, smiles: Smile, round_: RepairRound) -> QuadraticProg
         counts = looks & ((round_.aim >= _ALL) | first & (jnp.stack(butterflies) < 0).any())
         for rough, exact in zip(linear, butterflies, strict=True):
             conditions.append(Inequality(points, jnp.where(first, rough, exact), counts))
-        return [at_quotes, *_costs(move, smile.scale)], conditions
+        finest = jnp.where(jnp.equal(round_.aim, _CROSSING), 0, _FINEST_GAP)
+        return [at_quotes, *_costs(move, smile.scale, finest)], conditions
 
     # A quote's cost is the square of its move in volatility points.
     costs = jnp.where(quotes.real, quotes.volatilities**2, 0) / jnp.mean(quotes.volatilities**2, where=quotes.real)
@@ -66,7 +70,7 @@ def program(quotes: Quotes, smiles: Smile, round_: RepairRound) -> QuadraticProg
     return linearised(terms, smiles, quotes.live, (quotes.moneyness, costs, shaped & jnp.append(True, shaped[:-1])))
 
 
-def _costs(move: Spline, scale: Array) -> list[Square]:
+def _costs(move: Spline, scale: Array, finest: Array) -> list[Square]:
     """The size, the slope and the bend of a move."""
     knots, size, values, bends = move
     real = jnp.arange(1, len(knots), dtype=size.dtype) < size
@@ -75,7 +79,7 @@ def _costs(move: Spline, scale: Array) -> list[Square]:
     return [
         Square(points, values, spans),
         Square(unsquashed((knots[1:] + knots[:-1]) / 2, scale), jnp.diff(values) / jnp.diff(knots), gaps / 4),
-        Square(points, bends, spans / 64),
+        Square(points, bends, spans / 64 * safe_divide(spans**3, spans**3 + finest**3)),
     ]
 
 
