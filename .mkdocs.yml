@@ -30,6 +30,7 @@ nav:
       - models.md
       - smile.md
       - chains.md
+      - rates.md
       - extending.md
       - greeks.md
       - calibration.md

@@ -6,6 +6,7 @@ from jaxqmc._books.read.load import load_book
 from jaxqmc._books.trade import Trade
 from jaxqmc._calibration.calibrate import Calibration, calibrate
 from jaxqmc._calibration.implied import implied_volatility
+from jaxqmc._calibration.swaptions import SwaptionQuotes
 from jaxqmc._calibration.vanilla import vanilla_price
 from jaxqmc._chains.chain import Chain, read_chain
 from jaxqmc._core.dates import valuation_date, year_fraction
@@ -28,6 +29,8 @@ from jaxqmc._market.schedule import schedule
 from jaxqmc._models.base import Model
 from jaxqmc._models.black_scholes import BlackScholes
 from jaxqmc._models.heston.model import Heston
+from jaxqmc._models.hybrid.hybrid import Hybrid
+from jaxqmc._models.hybrid.quanto import Quanto
 from jaxqmc._models.jumps.bates import Bates
 from jaxqmc._models.jumps.merton import Merton
 from jaxqmc._models.levy.normal_inverse_gaussian import NormalInverseGaussian
@@ -35,6 +38,7 @@ from jaxqmc._models.levy.variance_gamma import VarianceGamma
 from jaxqmc._models.local.implied.surface import ImpliedSurface
 from jaxqmc._models.local.local_surface import LocalSurface
 from jaxqmc._models.local.model import LocalVolatility
+from jaxqmc._models.rates.hull_white import HullWhite
 from jaxqmc._paths.path import Path, State, Step
 from jaxqmc._plots.boundary import plot_boundary
 from jaxqmc._plots.compare import compare
@@ -58,9 +62,12 @@ from jaxqmc._products.cash import Cash
 from jaxqmc._products.digital import Digital
 from jaxqmc._products.european import European
 from jaxqmc._products.lookback import Lookback
+from jaxqmc._products.on_assets import OnAssets
 from jaxqmc._products.payoff import Payoff, smooth_maximum, smooth_step
 from jaxqmc._products.portfolio import Portfolio
 from jaxqmc._products.rainbow import Rainbow
+from jaxqmc._products.rates.swap import Cap, Swap
+from jaxqmc._products.rates.swaption import Swaption
 from jaxqmc._products.rights.american import American
 from jaxqmc._products.rights.bermudan import Bermudan
 from jaxqmc._products.rights.cancellable import Cancellable
@@ -78,6 +85,7 @@ __all__ = [
     "Calibration",
     "CallProbabilities",
     "Cancellable",
+    "Cap",
     "Cash",
     "Chain",
     "Comparison",
@@ -94,6 +102,8 @@ __all__ = [
     "ExponentialSum",
     "Greeks",
     "Heston",
+    "HullWhite",
+    "Hybrid",
     "ImpliedSurface",
     "Lattice",
     "LocalSurface",
@@ -102,15 +112,20 @@ __all__ = [
     "Merton",
     "Model",
     "NormalInverseGaussian",
+    "OnAssets",
     "Path",
     "Payoff",
     "Portfolio",
     "Product",
     "PseudoRandom",
+    "Quanto",
     "Rainbow",
     "Sobol",
     "State",
     "Step",
+    "Swap",
+    "Swaption",
+    "SwaptionQuotes",
     "Trade",
     "VarianceGamma",
     "book_risk",

@@ -18,6 +18,7 @@ NAMES = (
     "models",
     "payoffs",
     "points",
+    "rates",
     "smile",
 )
 

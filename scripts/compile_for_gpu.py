@@ -56,7 +56,7 @@ def others() -> dict[str, tuple[object, object]]:
     one, two = jq.BlackScholes(100, 0.04, 0.2), jq.BlackScholes([100, 90], 0.04, [0.2, 0.3], correlation=0.5)
     variance, jumps, asian = (0.04, 1.5, 0.04, 0.5, -0.7), (0.3, -0.1, 0.1), jq.Asian(100, months)
     quotes = jq.ImpliedSurface([0.5, 1], [80, 100, 120], [[0.25, 0.2, 0.18], [0.24, 0.21, 0.19]])
-    note = jq.Autocallable(months, 100, coupon=0.01, knock_in=0.7)
+    note, rates = jq.Autocallable(months, 100, coupon=0.01, knock_in=0.7), jq.HullWhite(0.04, 0.05, 0.01)
     return {
         "portfolio": (jq.Portfolio([call, jq.Digital(100, 1), jq.Lookback(100, months)]), one),
         "rainbow": (jq.Rainbow(100, 1), two),
@@ -68,6 +68,10 @@ def others() -> dict[str, tuple[object, object]]:
         "cash dividends": (asian, jq.BlackScholes(100, 0.04, 0.2, cash_dividends=jq.Dividends([0.5], [2]))),
         "local volatility": (asian, jq.LocalVolatility(100, 0.04, quotes)),
         "desk note": desk_trades.note(),
+        "quanto note": desk_trades.quanto_note(),
+        "random rates": (jq.OnAssets(asian, 0), jq.Hybrid([one, rates], 0.3)),
+        "cap": (jq.Cap(0.04, [2, 3], start=1), rates),
+        "swaption": (jq.Swaption(jq.Swap(0.04, [2, 3, 4], start=1), [1, 2, 3]), rates),
         "Heston barrier": (jq.Barrier(call, "out", lower=90, continuous=True), jq.Heston(100, 0.04, *variance)),
         "Merton": (asian, jq.Merton(100, 0.04, 0.2, *jumps)),
         "Bates": (asian, jq.Bates(100, 0.04, *variance, *jumps)),

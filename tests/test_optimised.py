@@ -12,6 +12,7 @@ import os
 from collections.abc import Callable
 from typing import NamedTuple
 
+import gaussian_rates
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,6 +34,7 @@ MERTON = jq.Merton(100, 0.04, 0.2, intensity=0.5, jump_mean=-0.1, jump_volatilit
 BATES = jq.Bates(100, 0.04, 0.04, 1.5, 0.04, 0.5, -0.7, intensity=0.5, jump_mean=-0.1, jump_volatility=0.15)
 PUT = jq.European(100, 1, "put")
 DISCOUNT = math.exp(-0.04)
+RATES, SWAP = jq.HullWhite(0.04, 0.05, 0.01), jq.Swap(0.04, [2, 3, 4], start=1)
 
 
 class Row(NamedTuple):
@@ -67,6 +69,13 @@ COVERING = {
     "bermudan": Row(jq.Bermudan(PUT, TIMES), FLAT, lambda: induction.bermudan(100, 100, 0.04, 0.2, TIMES), 1e-3),
     "american": Row(jq.American(jq.European(100, 1)), FLAT, lambda: DISCOUNT * black(100 / DISCOUNT, 100, 0.2), 2e-3),
     "cancellable": Row(jq.Cancellable(PUT, TIMES, 8), FLAT, cancellable_put, 2e-3),
+    "quanto-on-assets": Row(
+        jq.OnAssets(jq.European(100, 1), 1),
+        jq.Hybrid([FLAT, jq.Quanto(FLAT, 0.04, 0.1, 0.5)], 0.3),
+        lambda: DISCOUNT * black(100 * math.exp(0.03), 100, 0.2),
+    ),
+    "cap": Row(cap := jq.Cap(0.04, [2, 3], start=1), RATES, lambda: gaussian_rates.cap(RATES, cap)),
+    "swaption": Row(right := jq.Swaption(SWAP, [1, 2, 3]), RATES, lambda: gaussian_rates.swaption(RATES, right), 1e-5),
     "digital-variance-gamma": Row(jq.Digital(100, 1), GAMMA, lambda: gamma_mixture.digital(GAMMA, 100, 1)[0]),
     "payoff-normal-inverse-gaussian": Row(jq.Payoff(call, [1]), NIG, lambda: fourier_prices.call(NIG, 105, 1)),
     "asian": Row(jq.Asian(100, TIMES), FLAT, lambda: references.asian_call(100, 0.04, 0.2, 4)),
@@ -145,8 +154,8 @@ CROSSED = {
     for name, (product, payoff) in PRODUCTS.items()
     for under, model in MODELS.items()
 }
-# These two run the Bermudan's programs on other shapes, which takes long.
-LONG = {name: COVERING[name] for name in ("american", "cancellable")}
+# These run the Bermudan's programs on other shapes, which takes long.
+LONG = {name: COVERING[name] for name in ("american", "cancellable", "swaption")}
 TABLES = {"quick": {name: row for name, row in COVERING.items() if name not in LONG}, "long": CROSSED | LONG}
 
 

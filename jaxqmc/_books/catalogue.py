@@ -12,6 +12,8 @@ from jaxqmc._market.dividends import Dividends
 from jaxqmc._models.base import Model
 from jaxqmc._models.black_scholes import BlackScholes
 from jaxqmc._models.heston.model import Heston
+from jaxqmc._models.hybrid.hybrid import Hybrid
+from jaxqmc._models.hybrid.quanto import Quanto
 from jaxqmc._models.jumps.bates import Bates
 from jaxqmc._models.jumps.merton import Merton
 from jaxqmc._models.levy.normal_inverse_gaussian import NormalInverseGaussian
@@ -19,6 +21,7 @@ from jaxqmc._models.levy.variance_gamma import VarianceGamma
 from jaxqmc._models.local.implied.surface import ImpliedSurface
 from jaxqmc._models.local.local_surface import LocalSurface
 from jaxqmc._models.local.model import LocalVolatility
+from jaxqmc._models.rates.hull_white import HullWhite
 from jaxqmc._products.asian import Asian
 from jaxqmc._products.autocallable.contract import Autocallable
 from jaxqmc._products.barrier.contract import Barrier
@@ -27,8 +30,11 @@ from jaxqmc._products.cash import Cash
 from jaxqmc._products.digital import Digital
 from jaxqmc._products.european import European
 from jaxqmc._products.lookback import Lookback
+from jaxqmc._products.on_assets import OnAssets
 from jaxqmc._products.portfolio import Portfolio
 from jaxqmc._products.rainbow import Rainbow
+from jaxqmc._products.rates.swap import Cap, Swap
+from jaxqmc._products.rates.swaption import Swaption
 from jaxqmc._products.rights.american import American
 from jaxqmc._products.rights.bermudan import Bermudan
 from jaxqmc._products.rights.cancellable import Cancellable
@@ -65,9 +71,12 @@ class Catalogue(Generic[T]):
 
 
 _OPTIONS = Asian, Autocallable, Barrier, Cash, Digital, European, Lookback, Portfolio, Rainbow
-PRODUCTS: Catalogue[Product] = Catalogue("product", [*_OPTIONS, American, Bermudan, Cancellable])
+PRODUCTS: Catalogue[Product] = Catalogue(
+    "product", [*_OPTIONS, American, Bermudan, Cancellable, OnAssets, Cap, Swap, Swaption]
+)
 _JUMPING = Bates, Merton, NormalInverseGaussian, VarianceGamma
-MODELS: Catalogue[Model] = Catalogue("model", [BlackScholes, Heston, LocalVolatility, *_JUMPING])
+ASSET_MODELS: tuple[type[Model], ...] = BlackScholes, Heston, LocalVolatility, *_JUMPING
+MODELS: Catalogue[Model] = Catalogue("model", [*ASSET_MODELS, HullWhite, Hybrid, Quanto])
 CURVES = Catalogue("curve", [Curve])
 DIVIDENDS = Catalogue("kind of dividends", [Dividends])
 SURFACES: Catalogue[object] = Catalogue("surface", [ImpliedSurface, LocalSurface])

@@ -19,6 +19,9 @@ class Trade:
         warning: What looked wrong when it was read, such as a volatility that may be a percentage.
         quantity: How many units are held, negative if short. It is NaN if `load_book` could not read it.
         underlyings: A name for each of the model's assets, under which its Greeks are totalled.
+        currency: That of its payments and its price.
+        reporting_currency: That of the book's totals, if it is another.
+        exchange_rate: The units of that for one of `currency`. It is NaN if `load_book` found none.
 
     >>> import jaxqmc as jq
     >>> trade = jq.Trade("call", jq.European(100, 1.0), jq.BlackScholes(100, 0.04, 0.2), quantity=-50)
@@ -31,3 +34,6 @@ class Trade:
     warning: str | None = None
     quantity: float | None = None
     underlyings: Sequence[str] = ()
+    currency: str | None = None
+    reporting_currency: str | None = None
+    exchange_rate: float | None = None

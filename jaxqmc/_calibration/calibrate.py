@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 from jax import Array
 
+from jaxqmc._calibration.swaptions import SwaptionQuotes, SwaptionTargets
 from jaxqmc._calibration.targets import Targets
 from jaxqmc._calibration.unknowns import Unknowns
 from jaxqmc._calibration.vanilla import has_formula
@@ -23,7 +24,9 @@ from jaxqmc._core.types import AnyArray, Key
 from jaxqmc._integration.sampling import PATHS, Sampling
 from jaxqmc._models.base import Model
 from jaxqmc._models.gaussian import GaussianModel
+from jaxqmc._models.hybrid.composite import Composite
 from jaxqmc._models.local.implied.surface import ImpliedSurface
+from jaxqmc._models.rates.hull_white import HullWhite
 from jaxqmc._pricing.problem import as_floats
 from jaxqmc._simulation.dynamics import traced
 
@@ -58,7 +61,7 @@ class Calibration(Node):
 @compiled()
 def calibrate(
     model: Model,
-    surface: ImpliedSurface,
+    surface: ImpliedSurface | SwaptionQuotes,
     fixed: str | Iterable[str] = (),
     *,
     bounds: Mapping[str, tuple[float, float]] | None = None,
@@ -77,8 +80,9 @@ def calibrate(
     0.25
 
     Args:
-        model: The first guess, for one asset. Its spot, its rates, its dividends and any `Curve` are kept.
-        surface: The quotes.
+        model: The first guess, for one asset. Its spot, its rates, its dividends and any `Curve` are kept. Or a
+            `HullWhite`, whose volatility is fitted piece by piece if it is a `Curve`.
+        surface: The quotes: an `ImpliedSurface`, or `SwaptionQuotes` for a `HullWhite`.
         fixed: The names of other parameters to keep.
         bounds: The least and the greatest value of some parameters, such as ``{"kappa": (0.5, 5)}``.
         paths, key: As for `price`, for a model without a formula. That is fitted by simulation, with 16 replicates.
@@ -87,21 +91,18 @@ def calibrate(
     Returns:
         A `Calibration`, with the fitted `model`, its `errors` and whether it `converged`.
     """
-    if not isinstance(model, Model):
-        raise TypeError(f"model must be a model, such as jaxqmc.Heston(...), got {show(model)}")
-    if not isinstance(surface, ImpliedSurface):
-        raise TypeError(f"surface must be a jaxqmc.ImpliedSurface, got {show(surface)}")
-    if is_hidden((model, surface)):
-        raise TypeError("calibrate runs on the host: call it outside jit, vmap and grad")
-    if model._assets > 1:
-        raise ValueError(f"model must have one asset, since the surface is of one, got {model._assets}")
+    _check(model, surface)
     unknowns, quoted = Unknowns.of(model, fixed, bounds or {}), ~np.isnan(np.asarray(surface.volatilities))
     if quoted.sum() < len(unknowns.first):
         warn(f"surface has {quoted.sum()} quotes for {len(unknowns.first)} parameters, so many models fit it")
-    sampling, exact = Sampling.of(paths, key=key, progress=progress), has_formula(model)
+    sampling, exact = Sampling.of(paths, key=key, progress=progress), has_formula(model) or not model._assets
     with in_double_precision(), Progress("jaxqmc calibration", None, sampling.progress) as bar:
-        targets = Targets.of(surface, model)
-        evaluate = functools.partial(_by_formula, targets) if exact else functools.partial(_by_paths, targets, sampling)
+        if isinstance(surface, SwaptionQuotes):
+            evaluate: Evaluate = functools.partial(_of_swaptions, SwaptionTargets.of(surface))
+        elif exact:
+            evaluate = functools.partial(_by_formula, Targets.of(surface, model))
+        else:
+            evaluate = functools.partial(_by_paths, Targets.of(surface, model), sampling)
         result = _search(unknowns, evaluate, quoted, _weights(surface, quoted), exact, bar)
         with warnings.catch_warnings(action="ignore"):
             errors = np.where(quoted, evaluate(unknowns, result.x)[1], np.nan)
@@ -114,9 +115,28 @@ def calibrate(
     return Calibration(fitted, errors, result.status > 0 and not stuck)
 
 
-def _weights(surface: ImpliedSurface, quoted: np.ndarray) -> np.ndarray:
+def _check(model: object, surface: object) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a model, such as jaxqmc.Heston(...), got {show(model)}")
+    if isinstance(model, Composite):
+        raise TypeError(f"model must be one of those in the {type(model).__name__}, which are fitted one by one")
+    if not model._assets and not (type(model) is HullWhite and isinstance(surface, SwaptionQuotes)):
+        raise TypeError(
+            "model must be a HullWhite if it has no asset, and surface then its jaxqmc.SwaptionQuotes, "
+            f"got a {type(model).__name__} and a {type(surface).__name__}"
+        )
+    if model._assets and not isinstance(surface, ImpliedSurface):
+        raise TypeError(f"surface must be a jaxqmc.ImpliedSurface, got {show(surface)}")
+    if is_hidden((model, surface)):
+        raise TypeError("calibrate runs on the host: call it outside jit, vmap and grad")
+    if model._assets > 1:
+        raise ValueError(f"model must have one asset, since the surface is of one, got {model._assets}")
+
+
+def _weights(surface: ImpliedSurface | SwaptionQuotes, quoted: np.ndarray) -> np.ndarray:
     """The factor on each quote's error, which is 1 for the median spread."""
-    spreads = np.broadcast_to(np.asarray(0.0 if surface.spreads is None else surface.spreads), quoted.shape)[quoted]
+    given = surface.spreads if isinstance(surface, ImpliedSurface) else None
+    spreads = np.broadcast_to(np.asarray(0.0 if given is None else given), quoted.shape)[quoted]
     if not spreads.any():
         return np.ones(len(spreads))
     return 1 / np.maximum(spreads / np.median(spreads[spreads > 0]), _LEAST_SPREAD)
@@ -180,6 +200,11 @@ def _with_slopes(
 
     slopes, both = jax.jacfwd(errors, has_aux=True)(values)
     return both[0], both[1], jnp.concatenate([x.reshape(*targets.strikes.shape, -1) for x in slopes], axis=-1)
+
+
+def _of_swaptions(targets: SwaptionTargets, unknowns: Unknowns, x: np.ndarray) -> tuple[AnyArray, AnyArray, None]:
+    errors = targets.errors(unknowns.model._replace(**unknowns.fields(x)))
+    return errors, errors, None
 
 
 def _by_paths(targets: Targets, sampling: Sampling, unknowns: Unknowns, x: np.ndarray) -> tuple[Array, Array, None]:

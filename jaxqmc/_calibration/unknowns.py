@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import as_choice, enforce, show
+from jaxqmc._market.curve import Curve
 from jaxqmc._models.base import Model
 from jaxqmc._models.market_model import MarketModel
 
@@ -30,6 +31,9 @@ class Unknowns(NamedTuple):
         # That of a built-in model is between assets. A user's may well be a parameter.
         held += [*_MARKET, "correlation"] if isinstance(model, MarketModel) else _MARKET
         fields = {name: getattr(model, name) for name in model._leaf_fields if name not in held}
+        fields |= {
+            name: x.values for name, x in fields.items() if isinstance(x, Curve) and name in model._fitted_curves
+        }
         values = {name: np.asarray(x, float) for name, x in fields.items() if isinstance(x, float | np.ndarray | Array)}
         if not values:
             raise ValueError(f"model must have a parameter that is not fixed, a curve or a surface, got {show(model)}")
@@ -43,12 +47,13 @@ class Unknowns(NamedTuple):
         first = np.clip(np.concatenate([x.ravel() for x in values.values()]), low, high)
         return cls(model, {name: x.shape for name, x in values.items()}, first, low, high)
 
-    def fields(self, x: np.ndarray) -> dict[str, float | np.ndarray]:
+    def fields(self, x: np.ndarray) -> dict[str, float | np.ndarray | Curve]:
         parts = np.split(x, np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes.values()])[:-1])
-        return {
-            name: part.reshape(shape) if shape else part.item()
-            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
-        }
+        fields: dict[str, float | np.ndarray | Curve] = {}
+        for (name, shape), part in zip(self.shapes.items(), parts, strict=True):
+            own, value = getattr(self.model, name), part.reshape(shape) if shape else part.item()
+            fields[name] = own._replace(values=value) if isinstance(own, Curve) else value
+        return fields
 
     def at(self, x: np.ndarray) -> Model | None:
         """The model, or None if it breaks one of its rules."""

@@ -13,11 +13,10 @@ from jaxqmc._core.compiling import compiled, loop_jit
 from jaxqmc._core.numerics import float_type, safe_sqrt
 from jaxqmc._core.types import AnyArray, RealLike
 from jaxqmc._integration.fourier import Spectrum, powers_for, reach_of
-from jaxqmc._models.base import Model, rates
-from jaxqmc._models.gaussian import GaussianModel
+from jaxqmc._models.base import Model
+from jaxqmc._models.gaussian import GaussianModel, as_gaussian
 from jaxqmc._pricing.problem import as_floats
 from jaxqmc._simulation.dynamics import traced
-from jaxqmc._simulation.scheme import as_gaussian
 
 # Jumps make the integrand wavy, so they take more panels.
 _PANELS = {False: 96, True: 256}
@@ -74,7 +73,7 @@ def has_formula(model: object) -> bool:
 
 def forward_and_discount(model: Model, maturity: Array) -> tuple[Array, Array]:
     """For one asset with no cash dividends."""
-    spot, carry, discounts = rates(model, jnp.stack([0 * maturity, maturity]))
+    spot, carry, discounts = model._rates(jnp.stack([0 * maturity, maturity]))
     return spot[0] * jnp.exp(carry[0, 0]), discounts[1]
 
 

@@ -184,6 +184,14 @@ def as_time(name: str, value: object) -> float:
     return as_times(name, as_real(name, in_years(name, value)))[0]
 
 
+def as_past_time(name: str, value: object) -> float:
+    """One year fraction from today, which may be negative."""
+    _refuse_tracer(name, value)
+    if is_date(value) and (get_today := TODAY.get()) is not None:
+        return (as_date(name, value) - as_date("date", get_today())).days / DAYS_IN_YEAR
+    return float(as_real(name, in_years(name, value)))
+
+
 def is_date(value: object) -> bool:
     """Whether this is a date of Python, NumPy or pandas, or the text YYYY-MM-DD."""
     return isinstance(value, datetime.date | np.datetime64) or bool(

@@ -11,7 +11,7 @@ from jaxqmc._core.pytree import Node, Value, derived
 
 Subclass = TypeVar("Subclass", bound=Node)
 # The members of the two contracts that hold times, and so may be given as dates.
-_TIMES = ("times", "fixings", "payments", "maturity", "dates")
+_TIMES = ("times", "fixings", "payments", "maturity", "dates", "bond_maturities")
 
 
 def convert_fields(node: Node) -> None:
@@ -21,9 +21,13 @@ def convert_fields(node: Node) -> None:
         if name in _TIMES:
             node._set(**{name: (value := in_years(name, value))})
         if isinstance(value, list | np.ndarray):
-            node._set(**{name: tuple(np.asarray(value).tolist()) if np.ndim(value) else np.asarray(value).item()})
+            node._set(**{name: _hashable(np.asarray(value).tolist())})
     for name in node._leaf_fields:
         node._set(**{name: _as_leaves(name, getattr(node, name))})
+
+
+def _hashable(value: object) -> object:
+    return tuple(map(_hashable, value)) if isinstance(value, list) else value
 
 
 def _as_leaves(name: str, value: object) -> object:

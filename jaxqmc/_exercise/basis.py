@@ -71,10 +71,11 @@ def directions(tracker: Tracker, spots: Array, responses: Array) -> list[Array]:
     """Those in which the motions move the value most, each ``(motions, paths or 1)``."""
     assets = len(spots)
     influences = _Ranking.of(tracker, spots).members
-    if not influences:
+    if assets and not influences:
         influences = [jnp.ones((assets, 1)) if tracker.weights is None else tracker.weights[:, None] * spots]
     factors = [row[:, None] for row in responses[assets : assets + _FACTOR_DIRECTIONS]]
-    return [contract("am,ap->mp", responses[:assets], influence) for influence in influences] + factors
+    own = [contract("am,ap->mp", responses[:assets], influence) for influence in influences]
+    return own + factors or [jnp.ones((responses.shape[1], 1))]
 
 
 class Basis(NamedTuple):

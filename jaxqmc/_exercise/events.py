@@ -37,10 +37,10 @@ class Exercises(Integrand):
         stops, nodes = decisions(self.pricer, paths)[:, 0], jnp.append(right.nodes, np.int32(right.last))
         at_maturity = jnp.zeros_like(stops[:1])  # A right to cancel lapses then.
         if right.amounts is None:
-            at_maturity += (right.tracker.exercise_values(paths, nodes[-1:]) > 0).astype(stops.dtype)
+            at_maturity += (right.tracker.exercise_values(right.tracked(paths), nodes[-1:]) > 0).astype(stops.dtype)
         stops = jnp.concatenate([stops, at_maturity])
         chances = stops * previous(jnp.cumprod(1 - stops, axis=0), 1)
-        if (alive := right.tracker.alive(paths, nodes)) is not None:
+        if (alive := right.tracker.alive(right.tracked(paths), nodes)) is not None:
             chances *= alive
         if paths.log_weights is not None:
             chances *= jnp.exp(paths.log_weights[nodes])
@@ -71,5 +71,5 @@ def sample_decisions(scheme: Scheme, pricer: PolicyPricer, key: AnyArray, count:
     payments = right.payments(paths)[1]
     now = right.exercise_state(paths, payments)
     variables = now.spots.shape[1] + now.factors.shape[1] + now.states.shape[1]
-    level = now.spots[:, 0] if len(paths.today) == 1 else now.level
+    level = now.spots[:, 0] if now.spots.shape[1] == 1 else now.level
     return Decisions(decisions(pricer, paths)[:, 0] > 0, payments.units > 0, level), variables

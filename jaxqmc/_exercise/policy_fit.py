@@ -92,7 +92,7 @@ def _pilot(
     def block(case: tuple[Array, Array]) -> tuple[PyTree, Array]:
         first, offsets = case
         spot = (simulation.spot * jnp.exp(spread * offsets)).reshape(model._shape)
-        own = scheme._replace(model=model._replace(spot=spot)).simulation()
+        own = scheme._replace(model=model._with_spot(spot)).simulation()
         normals = plain_normals(key, dimension, first + jnp.arange(size, dtype=np.uint32))
         paths = own.simulate(normals)
         shocks = timeline.shocks(own, deviations, normals, paths)
@@ -100,7 +100,7 @@ def _pilot(
         payments = right.payments(paths)[1]
         kept = payments, right.exercise_state(paths, payments), shocks.normals, shocks.jumps
         kept = jax.tree.map(lambda x: x if x.dtype == bool else x.astype(np.float32), kept)
-        return kept, responses(timeline, paths, shocks)
+        return kept, responses(timeline, paths, right.spots(paths, timeline.nodes), shocks)
 
     cases = np.arange(BLOCKS, dtype=np.uint32) * np.uint32(size), jnp.asarray(_offsets(model._assets))
     pilot, moves = lax.map(block, cases)

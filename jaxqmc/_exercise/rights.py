@@ -75,8 +75,9 @@ def with_policy(
     variables, tracker = _state.eval_shape(scheme, constant(right), key).shape[0], right.tracker
     own_basis = None if basis is None else constant(_traced_basis(basis, variables))
     times = tuple(grid.times[np.append(right.nodes, right.last)[right.places]].tolist())
+    spots = right.sees_spots * (scheme.model._assets if right.selection is None else len(right.selection.indices))
     layout = (
-        f"spots: {scheme.model._assets}, other variables: {variables - scheme.model._assets}, "
+        f"spots: {spots}, other variables: {variables - spots}, "
         f"Brownian motions: {timeline.motions}, decided by the {'holder' if right.side > 0 else 'issuer'}"
         + (", jumps" if timeline.untimed else "")
         + (", ranked" if tracker.ranked else "")

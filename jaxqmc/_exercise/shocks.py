@@ -165,9 +165,9 @@ def _orthonormal(directions: list[Array]) -> list[Array]:
     return units
 
 
-def responses(timeline: Timeline, paths: Paths, shocks: Shocks) -> Array:
-    """About how each log-spot and each factor moves with each motion: ``(assets + factors, motions)``."""
-    spots, count = spots_at(paths, timeline.nodes), shocks.normals.shape[-1]
+def responses(timeline: Timeline, paths: Paths, spots: Array, shocks: Shocks) -> Array:
+    """About how the log of each of the `spots`, and each factor, moves with each motion: ``(those, motions)``."""
+    count = shocks.normals.shape[-1]
     moves = [safe_divide(jnp.diff(spots, axis=0), abs(spots[1:]) + abs(spots[:-1]))]
     for factor in jax.tree.leaves(paths.factors):
         move = jnp.diff(factor[timeline.nodes], axis=0).reshape(len(spots) - 1, -1, factor.shape[-1])

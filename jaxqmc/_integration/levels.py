@@ -148,7 +148,7 @@ def _bias(means: Array, rounding: Real, expected: float, extrapolates: bool, pro
     size = jnp.maximum(size, _RESOLUTION * jnp.nan_to_num(summarise(samples, 0)[1]))
     size *= 1 + _MARGIN * safe_divide(size, size + jnp.nan_to_num(summarise(means[0], 0)[1]))
     if len(means) > 3:
-        size += abs(_shrunk(means[3:] - means[:1], rounding)).sum(axis=0)
+        size += abs(_shrunk(means[3:] - means[:1], jnp.broadcast_to(rounding, size.shape)[None])).sum(axis=0)
     return jnp.where(jnp.isnan(size) & jnp.isfinite(means[0]).all(axis=-1), jnp.inf, size)
 
 

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import Rule, as_array, known
+from jaxqmc._core.checks import Rule, as_array, is_traced, known
 from jaxqmc._core.derivatives import infinite_derivative
-from jaxqmc._core.numerics import float_type, safe_sqrt
-from jaxqmc._core.types import RealLike
+from jaxqmc._core.numerics import float_type, safe_divide, safe_sqrt
+from jaxqmc._core.types import AnyArray, RealLike
 
 
 def asset_shape(shapes: dict[str, tuple[int, ...]], correlation: RealLike | None) -> tuple[int, ...]:
@@ -53,14 +53,20 @@ def correlation_rules(correlation: RealLike, assets: int) -> list[Rule]:
     return [*rules, Rule(name, smallest, lambda x: x >= -slack, "zero or positive")]
 
 
+def correlation_matrix(correlation: RealLike, assets: int) -> AnyArray:
+    """The symmetric matrix, on the host if the correlation is there."""
+    xp = jnp if is_traced(correlation) else np
+    matrix = xp.broadcast_to(xp.asarray(correlation, float_type()), (assets, assets))
+    return xp.where(np.eye(assets, dtype=bool), 1, (matrix + matrix.T) / 2)
+
+
 def correlation_factor(correlation: RealLike, assets: int) -> Array:
     """A matrix F with F F' equal to the correlation: Cholesky's, unless the matrix is singular.
 
     A singular matrix lies on the edge of the valid ones. It has no derivative there, and gets no finite one.
     """
     identity = jnp.eye(assets)
-    matrix = jnp.broadcast_to(jnp.asarray(correlation), identity.shape)
-    matrix = jnp.where(identity == 1, 1, (matrix + matrix.T) / 2)
+    matrix = jnp.asarray(correlation_matrix(correlation, assets))
     # The derivative of `eigh` is NaN at repeated eigenvalues, so none passes through it.
     values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))
     singular = values[0] <= (slack := _slack(assets, float_type()))
@@ -70,3 +76,13 @@ def correlation_factor(correlation: RealLike, assets: int) -> Array:
     cholesky = jnp.linalg.cholesky(jnp.where(singular, identity, matrix))
     no_change = infinite_derivative(matrix, singular) - jax.lax.stop_gradient(matrix)
     return jnp.where(singular, root + no_change, cholesky)
+
+
+def factor_led_by(row: int, matrix: Array) -> Array:
+    """A factor of a correlation matrix in which this row's motion is its own normal alone."""
+    others = np.delete(np.arange(len(matrix)), row)
+    shared = matrix[others, row]
+    left = safe_sqrt(1 - infinite_derivative(shared, abs(shared) >= 1) ** 2)
+    partial = safe_divide(matrix[others][:, others] - jnp.outer(shared, shared), jnp.outer(left, left))
+    own = left[:, None] * correlation_factor(partial, len(others))
+    return jnp.eye(len(matrix)).at[others, row].set(shared).at[others[:, None], others[None]].set(own)

@@ -99,12 +99,19 @@ def integrate_term(term: Term, times: Array, power: int = 1) -> Array:
         return jnp.concatenate([integrate_term(item, times, power) for item in term], axis=1)
     if not isinstance(term, Curve):
         return jnp.diff(times)[:, None] * jnp.reshape(jnp.asarray(term), (1, -1)) ** power
+    elapsed, values = term_pieces(term, times)
+    return contract("tk,ka->ta", jnp.diff(elapsed, axis=0), values**power)
+
+
+def term_pieces(term: Term, times: Array) -> tuple[Array, Array]:
+    """For a number or a curve: the times, each moved into each piece, ``(times, pieces)``; and the pieces' values."""
+    if not isinstance(term, Curve):
+        return times[:, None], jnp.reshape(jnp.asarray(term), (1, -1))
     edges = jnp.pad(jnp.asarray(term.times, times.dtype)[:-1], 1, constant_values=(-np.inf, np.inf))[None]
     # `where`, not `clip`: at a knot the whole derivative in time belongs to the piece that starts there.
     start, end, time = edges[:, :-1], edges[:, 1:], times[:, None]
     elapsed = jnp.where(time < start, start, jnp.where(time >= end, end, time))
-    values = jnp.reshape(jnp.asarray(term.values), (len(term.times), -1))
-    return contract("tk,ka->ta", jnp.diff(elapsed, axis=0), values**power)
+    return elapsed, jnp.reshape(jnp.asarray(term.values), (len(term.times), -1))
 
 
 def term_values(term: Term) -> list[Real]:

@@ -8,6 +8,7 @@ LARGEST_USUAL_VOLATILITY = 3.0
 _LARGEST_USUAL_VARIANCE = 1.0
 # Rates and yields beyond this are rare, and a quote in percent is seldom below it.
 _LARGEST_USUAL_RATE = 0.5
+_LARGEST_NORMAL_VOLATILITY = 0.1
 
 
 def warn_of_units(name: str, rate: Term) -> None:
@@ -34,6 +35,15 @@ def warn_if_percentage(name: str, volatility: Real, power: int = 1) -> None:
         warn(
             f"{name} = {value:g} means a volatility of {value ** (1 / power):.0%}. Is it a percentage? "
             f"A volatility of 20% is {name} = {0.2**power:g}"
+        )
+
+
+def warn_if_not_normal(name: str, volatility: Real) -> None:
+    """Warn if the volatility of a rate is so large as to look like percent, basis points or a lognormal one."""
+    if (values := known(volatility)) is not None and values.max() >= _LARGEST_NORMAL_VOLATILITY:
+        warn(
+            f"{name} = {values.max():g} moves the rate by {1e4 * values.max():,.0f} basis points in a year. Is it a "
+            f"percentage, or lognormal? 100 basis points is {name} = 0.01"
         )
 
 

@@ -9,6 +9,7 @@ from jaxqmc._core.derivatives import constant
 from jaxqmc._core.types import AnyArray
 from jaxqmc._integration.paper.lt import LT
 from jaxqmc._methods.auto.fit import Auto
+from jaxqmc._methods.auto.given_rates import GivenRates
 from jaxqmc._methods.auto.local import LocalAuto
 from jaxqmc._methods.auto.mirrored import Mirroring
 from jaxqmc._methods.base import DiscountedPayoff, Fit, Method, Transformation
@@ -17,12 +18,14 @@ from jaxqmc._methods.controls.exercise import Curran, Forward, Parity
 from jaxqmc._methods.controls.hinges import Hinges
 from jaxqmc._methods.paper.lt import fit_lt
 from jaxqmc._methods.paper.regression import fit_regression
+from jaxqmc._models.gaussian import as_gaussian, is_lognormal
+from jaxqmc._models.local.tabulated import is_local
 from jaxqmc._products.barrier.hedge import BarrierHedge
 from jaxqmc._products.barrier.shifted import ShiftedBarrier
 from jaxqmc._products.control import Control
 from jaxqmc._products.geometric_control import GeometricAverage
 from jaxqmc._products.pricer import PathPricer
-from jaxqmc._simulation.scheme import Scheme, as_gaussian, is_local, is_lognormal
+from jaxqmc._simulation.scheme import Scheme
 from jaxqmc.transforms import PCA, BrownianBridge, Identity, Kronecker, Orthogonal, Permutation, Transform
 
 NAMES = ("auto", "forward", "bridge", "pca", "lt", "regression")
@@ -62,6 +65,8 @@ def default_method(scheme: Scheme, pricer: PathPricer, control: type[Control], c
     """What "auto" stands for. A pricer that watches the path between the nodes is `continuous`."""
     if not continuous and LocalAuto.applies(scheme, pricer):
         return LocalAuto.of(scheme, pricer)
+    if GivenRates.applies(scheme, pricer):
+        return GivenRates.of(scheme)
     return Mirroring.of(scheme) if Mirroring.applies(scheme, pricer) else Auto.of(scheme, pricer, control)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -25,7 +26,8 @@ class Model(Node, built_in=True):
     """Base of all models. A subclass is a frozen dataclass and a pytree, whose fields can be differentiated.
 
     It declares the fields `spot` and `rate`, perhaps `dividend`, and its own parameters, and it defines `step`.
-    Every other member has a default. All methods see one path, and must be JAX functions.
+    Every other member has a default. All methods see one path, and must be JAX functions. A model of the rate
+    alone declares no `spot`. Its state has a `discount`, and it defines `bond`.
 
     >>> import jaxqmc as jq
     >>> class Bachelier(jq.Model):
@@ -53,6 +55,8 @@ class Model(Node, built_in=True):
     _scheme_order: ClassVar[float | None] = None
     _deterministic_rates: ClassVar[bool] = False
     _ranges: ClassVar[dict[str, tuple[float, float]]] = {}  # within which `calibrate` keeps the parameters
+    _fitted_curves: ClassVar[tuple[str, ...]] = ()  # those that it fits
+    _diffuses: ClassVar[bool] = True  # whether a step's first normals are those of the spots' or the rate's motions
 
     if TYPE_CHECKING:  # Each subclass declares these two, in its own order.
 
@@ -61,13 +65,19 @@ class Model(Node, built_in=True):
         @property
         def rate(self) -> Term: ...
 
+    else:
+
+        @derived
+        def spot(self) -> RealLike:
+            return np.zeros(0)
+
     @derived
     def dividend(self) -> Term:
         return 0.0
 
     @derived
     def normals_per_step(self) -> int:
-        return self._assets
+        return max(self._assets, 1)
 
     @derived
     def steps_per_year(self) -> int | None:
@@ -78,13 +88,15 @@ class Model(Node, built_in=True):
         return ()
 
     def __post_init__(self) -> None:
-        if not {"spot", "rate"} <= set(self._leaf_fields):
+        if not ({"rate"} if self._defines_bond else {"spot", "rate"}) <= set(self._leaf_fields):
             raise TypeError(f"{type(self).__name__} must declare the fields spot and rate, got {self._leaf_fields}")
         convert_fields(self)
         self._set(rate=as_term("rate", self.rate))
         as_count("normals_per_step", self.normals_per_step)
         if self.steps_per_year is not None:
             as_count("steps_per_year", self.steps_per_year)
+        if "spot" not in self._leaf_fields and not self._has_random_rates():
+            raise TypeError(f"{type(self).__name__}.start must give a State.discount, since it has no spot, got None")
         self._check()
 
     def start(self) -> State:
@@ -118,6 +130,19 @@ class Model(Node, built_in=True):
             The state after the event, which is what a fixing on that date sees. By default nothing happens.
         """
         return state
+
+    def bond(self, factors: PyTree, time: Real, maturity: Real) -> Array:
+        """The price of a zero-coupon bond on one path. A model whose `State.discount` is random defines it.
+
+        Args:
+            factors: The path's `State.factors` at `time`.
+            time: When the bond is priced.
+            maturity: When it pays 1, which is no earlier.
+
+        Returns:
+            The price at `time`. By default it follows from `rate`.
+        """
+        return jnp.exp(-integrate_term(self.rate, jnp.asarray([time, maturity], float_type()))[0, 0])
 
     def shift_volatility(self, shift: Array) -> Mapping[str, PyTree]:
         """Say what vega means.
@@ -154,6 +179,39 @@ class Model(Node, built_in=True):
         return self._shape[0] if self._shape else 1
 
     @property
+    def _name(self) -> str:
+        """For messages."""
+        return type(self).__name__
+
+    @property
+    def _has_assets(self) -> bool:
+        return self._assets > 0
+
+    @property
+    def _defines_bond(self) -> bool:
+        return type(self).bond is not Model.bond
+
+    @declared(about=("step",), otherwise=True)
+    def _has_own_step(self) -> bool:
+        """Whether that is the user's."""
+        return False
+
+    @declared(about=("start",), otherwise=None)
+    def _random_rates(self) -> bool | None:
+        """Whether its state has a discount. None if only `start` can tell."""
+        return False
+
+    def _has_random_rates(self) -> bool:
+        if (stated := self._random_rates) is not None:
+            return stated
+        return getattr(jax.eval_shape(self.start), "discount", None) is not None
+
+    @property
+    def _needs_known_rates(self) -> bool:
+        """Whether it was fitted to prices on that condition."""
+        return False
+
+    @property
     def _has_dates(self) -> bool:
         return len(self.dates) > 0
 
@@ -175,6 +233,47 @@ class Model(Node, built_in=True):
     def _is_martingale(self) -> bool:
         """Whether each spot over its forward is one, with rates that are known today."""
         return self._deterministic_rates and not self._has_dates
+
+    def _rates(self, times: Array) -> tuple[Array, Array, Array]:
+        """The fields of a `Simulation` on the grid `times`, whose first entry is now."""
+        interest = integrate_term(self.rate, times)
+        carry = interest - integrate_term(self.dividend, times)
+        return (
+            jnp.broadcast_to(jnp.asarray(self.spot, float_type()), (self._assets,)),
+            jnp.broadcast_to(carry, (len(carry), self._assets)),
+            jnp.exp(-jnp.pad(jnp.cumsum(interest[:, 0]), (1, 0))),
+        )
+
+    def _mixing(self) -> Array | None:
+        """A matrix by which the loop over time multiplies each step's normals first."""
+        return None
+
+    def _drifts(self, starts: Array, lengths: Array) -> Array | None:
+        """What it then adds to them: ``(steps, normals_per_step)``."""
+        return None
+
+    def _lognormal_normals(self) -> tuple[int, ...]:
+        """Each asset's normal, if the spots are lognormal given all the others."""
+        return ()
+
+    def _lognormal_deviations(self, times: Array) -> Array:
+        """The standard deviations ``(steps, assets)`` that the spots' own volatilities then make."""
+        raise NotImplementedError
+
+    def _with_spot(self, spot: RealLike) -> Self:
+        return self._replace(spot=spot)
+
+    def _with_rate_shift(self, shift: Array) -> Self:
+        """The model as rho moves it."""
+        return self._replace(rate=shift_term(self.rate, shift))
+
+    def _without_vega(self) -> list[tuple[str, slice]]:
+        """The names and the assets of the models in it that do not say what vega means."""
+        if self._built_in or jax.eval_shape(
+            lambda: self.shift_volatility(jnp.zeros(self._shape if self._assets else ()))
+        ):
+            return []
+        return [(type(self).__name__, slice(None))]
 
     def _traced(self, terminal: bool = False) -> Self:
         """The model with the user's functions traced, as their globals are now. See `traced`."""
@@ -206,12 +305,7 @@ class Model(Node, built_in=True):
         return term_knots(self._curves()) if continuous else []
 
 
-def rates(model: Model, times: Array) -> tuple[Array, Array, Array]:
-    """The fields of a `Simulation` on the grid `times`, whose first entry is now."""
-    interest = integrate_term(model.rate, times)
-    carry = interest - integrate_term(model.dividend, times)
-    return (
-        jnp.broadcast_to(jnp.asarray(model.spot, float_type()), (model._assets,)),
-        jnp.broadcast_to(carry, (len(carry), model._assets)),
-        jnp.exp(-jnp.pad(jnp.cumsum(interest[:, 0]), (1, 0))),
-    )
+class KnownRates(Model, built_in=True):
+    """The bond prices of any model that discounts at its `rate`."""
+
+    rate: Term

@@ -20,7 +20,7 @@ from jaxqmc._core.pytree import Node, derived, forwarded
 from jaxqmc._core.running import running_sum
 from jaxqmc._core.subclassing import convert_fields, declared
 from jaxqmc._core.types import PyTree
-from jaxqmc._models.base import DYNAMICS, rates
+from jaxqmc._models.base import DYNAMICS, Model
 from jaxqmc._models.market_model import MarketModel
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.path import State, Step
@@ -129,6 +129,17 @@ class GaussianModel(MarketModel, built_in=True):
         return state._replace(spot=state.spot * paths.growth().reshape(self._shape), variance=variance)
 
 
+def as_gaussian(model: Model) -> GaussianModel | None:
+    """The model, if it has the capability. Cash dividends take it away, as does a subclass's own dynamics."""
+    return model if isinstance(model, GaussianModel) and model._is_gaussian else None
+
+
+def is_lognormal(model: Model) -> bool:
+    """Whether the log-spots are Gaussian outright. A Brownian bridge is then exact between the model's knots."""
+    gaussian = as_gaussian(model)
+    return gaussian is not None and gaussian._lognormal
+
+
 class GaussianSimulation(Simulation):
     """The paths of a `GaussianModel`, and the linear maps behind them."""
 
@@ -140,7 +151,7 @@ class GaussianSimulation(Simulation):
 
     @classmethod
     def of(cls, model: GaussianModel, times: Array, layout: PyTree) -> Self:
-        return cls(*rates(model, times), model._increments(times, layout))
+        return cls(*model._rates(times), model._increments(times, layout))
 
     @property
     def size(self) -> int:

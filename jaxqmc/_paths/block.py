@@ -21,6 +21,7 @@ class CashFlows(NamedTuple):
     amounts: AnyArray
     nodes: AnyArray | None = None
     within_step: bool = False  # whether they were paid during the step to that node, and have earned interest since
+    begun: AnyArray | None = None  # the node at which each one's period begins: stopping after that cancels it no more
 
 
 class Corridor(NamedTuple):
@@ -56,7 +57,9 @@ class Paths(NamedTuple):
     def present_value(self, flows: list[CashFlows]) -> Array:
         """The discounted sum of the cash flows: ``(paths,)``."""
         factors = self.deflators
-        values = [jnp.sum(amounts * factors[slice(-1, None) if at is None else at], axis=0) for amounts, at, _ in flows]
+        values = [
+            jnp.sum(amounts * factors[slice(-1, None) if at is None else at], axis=0) for amounts, at, *_ in flows
+        ]
         return jnp.broadcast_to(sum(values[1:], values[0]), self.returns.shape[-1:])
 
     def map(self, function: Callable[[Array], Array]) -> Self:

@@ -16,7 +16,7 @@ class State(Node):
     """Where one path of a `Model` stands.
 
     Attributes:
-        spot: The spots, shaped like the model's `spot`. They may reach 0.
+        spot: The spots, shaped like the model's `spot`. They may reach 0. A model of the rate leaves it out.
         factors: The rest of the state, such as ``{"volatility": ...}``: any pytree of floats.
         variance: The variance of each log-spot over the step that led here, given where that step began. Only a
             model with continuous paths gives it, and it allows continuous monitoring. `Model.start` leaves it out.
@@ -24,11 +24,15 @@ class State(Node):
         log_weight: The log of a weight on the cash flows that are paid now, such as a likelihood ratio.
     """
 
-    spot: Real
+    spot: Real = None  # type: ignore[assignment]
     factors: PyTree = None
     variance: Real | None = None
     discount: Real | None = None
     log_weight: Real | None = None
+
+    def _like(self, other: "State") -> Self:
+        """Without the discount or the weight, if the other has none."""
+        return self._replace(**{name: None for name in ("discount", "log_weight") if getattr(other, name) is None})
 
 
 class Step(Node):
@@ -60,6 +64,8 @@ class Path(Node):
         discounts: The discount factor from today to each time, ``(times,)``.
         factors: The model's `State.factors`, each with a first axis for the times.
         log_weights: The model's `State.log_weight` at each time, or zeros. Pricing applies them by itself.
+        bonds: At each time, the price of 1 that is paid at each of the product's `bond_maturities`:
+            ``(times, maturities)``. It is 1 once that has passed. None if the product asks for none.
     """
 
     times: tuple[float, ...] = static()
@@ -68,6 +74,7 @@ class Path(Node):
     discounts: Array
     factors: PyTree
     log_weights: Array
+    bonds: Array | None = None
 
     def at(self, times: Times) -> Self:
         """The same path at fewer times.

@@ -12,7 +12,7 @@ from jaxqmc._models.base import Model
 from jaxqmc._plots.figure import new_figure
 from jaxqmc._points.keys import as_key
 from jaxqmc._pricing.exercise import fitted_right
-from jaxqmc._products.rights.right import Right
+from jaxqmc._products.base import Product
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,14 +23,14 @@ _PATHS, _DOTS = 4096, 12_000
 _sample = jax.jit(sample_decisions, static_argnums=3)
 
 
-def plot_boundary(product: Right, model: Model, *, key: Key = 0) -> "Figure":
+def plot_boundary(product: Product, model: Model, *, key: Key = 0) -> "Figure":
     """Draw where the policy exercises and where it holds on, over time. It needs Matplotlib.
 
     Each dot is a simulated path on one date. Where the spot is the whole state, the boundaries are marked too.
     Where a variance, an average or other spots matter as well, the two colours overlap.
 
     Args:
-        product: A `Bermudan`, an `American` or a `Cancellable`. Its `policy` is drawn, if it has one.
+        product: A `Bermudan`, an `American`, a `Cancellable` or a `Swaption`. Its `policy` is drawn, if it has one.
         model, key: As for `price`.
 
     Returns:
@@ -53,7 +53,12 @@ def plot_boundary(product: Right, model: Model, *, key: Key = 0) -> "Figure":
         points = [(time, x) for time, level, stop, kept in rows for x in _changes(level[kept], stop[kept])]
         axes.plot(*np.reshape(points, (-1, 2)).T, "o", markersize=3, color="black", label="boundary")
     several = "geometric mean of the spots" if pricer.right.tracker.weights is None else "underlying less its strike"
-    axes.set(title="Exercise policy", xlabel="years", ylabel="spot" if model._assets == 1 else several)
+    right = pricer.right
+    one = (model._assets if right.selection is None else len(right.selection.indices)) == 1
+    rates = "value of the swap that is left" if right.tracker.on_rates else "the model's first factor"
+    axes.set(
+        title="Exercise policy", xlabel="years", ylabel=("spot" if one else several) if right.sees_spots else rates
+    )
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside lower center", ncols=3, frameon=False, markerscale=3)
     return figure

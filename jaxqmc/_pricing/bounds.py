@@ -68,7 +68,7 @@ def bounds(
     what that may leave as its `bias`.
 
     Args:
-        product: A `Bermudan`, an `American` or a `Cancellable`, or a `Portfolio` that holds some.
+        product: A `Bermudan`, an `American`, a `Cancellable`, a `Swaption`, or a `Portfolio` that holds some.
         model, method, keywords: As for `price`. They apply to the value of the policy.
         outer_paths: The points in each replicate of the dual bound, a power of two. By default 64, and down to 8 for
             many dates.

@@ -13,9 +13,12 @@ from jaxqmc._integration.estimate import Estimate, is_printable, with_error
 from jaxqmc._integration.sampling import SamplingKeywords
 from jaxqmc._methods.choice import MethodLike, name_of
 from jaxqmc._models.base import Model
+from jaxqmc._models.gaussian import as_gaussian
+from jaxqmc._models.hybrid.composite import joined
 from jaxqmc._pricing.price import price
 from jaxqmc._products.autocallable.contract import Autocallable, Outcome
-from jaxqmc._simulation.scheme import as_gaussian
+from jaxqmc._products.base import Product
+from jaxqmc._products.on_assets import on_assets
 
 # An end that is less likely than the first, with a relative error above the second, gets a run of its own.
 _RARE, _POOR = 5e-4, 0.004
@@ -47,7 +50,7 @@ class CallProbabilities(Node):
 
 
 def call_probabilities(
-    note: Autocallable, model: Model, *, method: MethodLike = "auto", **keywords: Unpack[SamplingKeywords]
+    note: Product, model: Model, *, method: MethodLike = "auto", **keywords: Unpack[SamplingKeywords]
 ) -> CallProbabilities:
     """The probability that the note is called on each of its dates, and that it ends knocked in.
 
@@ -57,24 +60,26 @@ def call_probabilities(
     [0.5, 0.125]
 
     Args:
-        note: An `Autocallable`.
+        note: An `Autocallable`, perhaps `OnAssets`.
         model, method, keywords: As for `price`. Each probability meets a `tolerance` in a run of its own.
 
     Returns:
         The probabilities, which are not discounted, with their errors.
     """
-    if not isinstance(note, Autocallable):
+    assets, own = note._split() if isinstance(note, Product) else (None, note)
+    if not isinstance(own, Autocallable):
         raise TypeError(f"note must be a jaxqmc.Autocallable, got {show(note)}")
 
     def probability(chosen: AnyArray, rare: bool = False) -> Estimate:
-        return price(Outcome(note, chosen, rare), model, method=method, **keywords)
+        return price(on_assets(Outcome(own, chosen, rare), assets), model, method=method, **keywords)
 
     events = np.eye(len(note.times) + 1)
     if keywords.get("tolerance") is not None:
         every = _stacked(list(map(probability, events)))
     else:  # The events share their paths, but for the rare ones. Other models fit importance sampling to each anyway.
         every = jax.vmap(probability)(events)
-        rare = _poorly_seen(every) if name_of(method) == "auto" and as_gaussian(model) else []
+        on_lines = as_gaussian(simulated := joined(model)) or simulated._lognormal_normals()
+        rare = _poorly_seen(every) if name_of(method) == "auto" and on_lines else []
         if rare:
             each = [probability(event, True) if i in rare else every._entries(i) for i, event in enumerate(events)]
             every = _stacked(each)._replace(method=f"{every.method} + importance sampling of the rare ends")

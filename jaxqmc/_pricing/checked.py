@@ -13,6 +13,7 @@ from jaxqmc._integration.estimate import Terms
 from jaxqmc._integration.integrand import Integrand, Wrapped
 from jaxqmc._methods.base import DiscountedPayoff, Fit
 from jaxqmc._models.gaussian import GaussianSimulation
+from jaxqmc._paths.bonds import reads_bonds, with_bonds
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc._simulation.scheme import Scheme
 
@@ -68,6 +69,7 @@ def assemble(fit: Fit, scheme: Scheme, pricer: PathPricer, now: Real | None) -> 
     """The integrand as seen from the time `now`, with its terms and the size of a payment."""
     scheme = scheme if now is None else scheme.seen_from(now)
     simulation = scheme.simulation()
+    pricer = with_bonds(pricer, scheme.bonds()) if reads_bonds(pricer) else pricer
     integrand, notional = fit.integrand(DiscountedPayoff(simulation, pricer)), pricer.notional(simulation.spot)
     payment_size = (simulation.spot.max() if notional is None else notional) * float(integrand._smoothness <= KINK)
     payment_size = payment_size if (most := pricer.most_paid()) is None else jnp.minimum(payment_size, most)

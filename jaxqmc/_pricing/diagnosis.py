@@ -20,6 +20,7 @@ from jaxqmc._pricing.pilot import context_of
 from jaxqmc._pricing.problem import Problem
 from jaxqmc._products.base import Product
 from jaxqmc._products.custom import is_custom, is_fitted
+from jaxqmc._products.on_assets import on_assets, placed_parts
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc._simulation.scheme import Scheme
 
@@ -55,8 +56,17 @@ def _search(problem: Problem, key: Key) -> Path | None:
         normals = float(width) * PseudoRandom().normal(key, _BLOCK, dimension, start=index * _BLOCK).T
         finite, paths = _evaluate(scheme, pricer, normals, problem.grid.nodes(times))
         if not finite.all():
-            return jax.tree.map(operator.itemgetter(finite.argmin()), paths)._replace(times=times)
+            path = jax.tree.map(operator.itemgetter(finite.argmin()), paths)._replace(times=times)
+            return _with_bonds(path, problem.product, scheme)
     return None
+
+
+def _with_bonds(path: Path, product: Product, scheme: Scheme) -> Path:
+    """One path at the product's fixings, with the bond prices that it reads."""
+    if (maturities := product._bond_table()) is None:
+        return path
+    factors = jax.tree.map(lambda x: x[..., None], path.factors)
+    return path._replace(bonds=constant(scheme.bonds())(factors, np.array(path.times), maturities)[:, :, 0])
 
 
 @jax.jit
@@ -76,11 +86,12 @@ def diagnose(problem: Problem, value: Array, key: AnyArray) -> None:
         if failed and (finds_nans or no_jit):
             path = nan_path(problem.product, problem.model, key=key)
         elif shown is not None and no_jit:
-            paths = context_of(problem.scheme, problem.grid, key).pilot_path(problem.product.fixings, 1)
+            paths = context_of(problem.scheme, problem.grid, key).pilot_path(problem.product, 1)
             path = jax.tree.map(lambda x: x[0], paths)
-    for part in problem.product._parts() if path else ():
+    for part, assets in placed_parts(problem.product) if path else ():
         if path and is_custom(part) and not is_fitted(part):
-            constant(part).cash_flows(path.at(part.fixings))
+            own = _with_bonds(path.at(part.fixings), part, problem.scheme)
+            constant(on_assets(part, assets)).cash_flows(own)
     if failed and finds_nans:
         raise FloatingPointError(f"The price is NaN. One path on which the value is not finite is {path}")
     if failed:

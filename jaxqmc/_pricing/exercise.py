@@ -23,6 +23,8 @@ from jaxqmc._models.base import Model
 from jaxqmc._points.base import as_paths
 from jaxqmc._points.keys import as_key
 from jaxqmc._pricing.problem import Problem
+from jaxqmc._products.base import Product
+from jaxqmc._products.on_assets import on_assets
 from jaxqmc._products.rights.pricer import Policy, RightPricer
 from jaxqmc._products.rights.right import Right
 from jaxqmc._simulation.scheme import Scheme
@@ -51,15 +53,15 @@ class ExerciseProbabilities(Node):
 
 
 def fitted_right(
-    product: Right, model: Model, key: AnyArray, paths: int | None = None, keep: bool = True
+    product: Product, model: Model, key: AnyArray, paths: int | None = None, keep: bool = True
 ) -> tuple[Problem, PolicyPricer, ExercisePolicy]:
     """One right with a policy, even where it has no choice to make. That is its own, if it has one to `keep`."""
-    if not isinstance(product, Right):
-        raise TypeError(f"product must be a Bermudan, an American or a Cancellable, got {show(product)}")
-    given: Policy | None = product.policy
-    problem = Problem.of(
-        product._replace(policy=Unfitted(product.basis if given is None else given.basis)), model, "bridge", key
-    )
+    assets, own = product._split() if isinstance(product, Product) else (None, product)
+    if not isinstance(own, Right):
+        raise TypeError(f"product must be a Bermudan, an American, a Cancellable or a Swaption, got {show(product)}")
+    given: Policy | None = own.policy
+    unfitted = own._replace(policy=Unfitted(own.basis if given is None else given.basis))
+    problem = Problem.of(on_assets(unfitted, assets), model, "bridge", key)
     if not isinstance(problem.pricer, RightPricer):
         raise TypeError(f"product must not redefine its cash flows, got a {type(product).__name__}")
     right = problem.pricer._replace(policy=given if keep else None)
@@ -67,13 +69,13 @@ def fitted_right(
 
 
 @compiled()
-def exercise_policy(product: Right, model: Model, *, paths: int | None = None, key: Key = 0) -> ExercisePolicy:
+def exercise_policy(product: Product, model: Model, *, paths: int | None = None, key: Key = 0) -> ExercisePolicy:
     """Fit the rule for when to exercise, to keep it or to fit it to more paths.
 
     Pass the result to the product as `policy`. Pricing then fits nothing, whatever the model's numbers are.
 
     Args:
-        product: A `Bermudan`, an `American` or a `Cancellable`.
+        product: A `Bermudan`, an `American`, a `Cancellable` or a `Swaption`.
         model: As for `price`.
         paths: How many paths the fit takes, a power of two from 1024 on. By default 2**12 to 2**15, as in `price`.
         key: As for `price`, which fits the same policy from the same key.
@@ -89,14 +91,16 @@ def exercise_policy(product: Right, model: Model, *, paths: int | None = None, k
     return policy if valid is None else jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), policy)
 
 
-def exercise_probabilities(product: Right, model: Model, **keywords: Unpack[SamplingKeywords]) -> ExerciseProbabilities:
+def exercise_probabilities(
+    product: Product, model: Model, **keywords: Unpack[SamplingKeywords]
+) -> ExerciseProbabilities:
     """The probability that the right is exercised on each of its dates.
 
     They are those of the fitted policy. Near the boundary stopping and holding on are worth about the same, so another
     key moves them by more than it moves the price, and by more than their error bars.
 
     Args:
-        product: A `Bermudan`, an `American` or a `Cancellable`.
+        product: A `Bermudan`, an `American`, a `Cancellable` or a `Swaption`.
         model, keywords: As for `price`.
 
     Returns:

@@ -20,10 +20,10 @@ from jaxqmc._integration.sampling import Sampling
 from jaxqmc._integration.stack import Stack, Wanted, map_stack
 from jaxqmc._methods.base import Fit
 from jaxqmc._models.base import Model
+from jaxqmc._models.gaussian import is_lognormal
 from jaxqmc._pricing.checked import assemble
 from jaxqmc._pricing.problem import Problem, fit_method
 from jaxqmc._products.base import Product
-from jaxqmc._simulation.scheme import is_lognormal
 
 # The trades in a group. A shorter one is filled up, so that all share their programs.
 GROUP_SIZE = 32

@@ -11,7 +11,7 @@ from jax import Array
 from jaxqmc._core.checks import is_traced
 from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.derivatives import JUMP, constant
-from jaxqmc._core.types import PyTree, Times
+from jaxqmc._core.types import PyTree
 from jaxqmc._integration.estimate import Estimate
 from jaxqmc._integration.jumps.audit import LINES, RESOLUTION, Specimen, audit, audited, find_breaks
 from jaxqmc._paths.grid import Grid
@@ -19,8 +19,10 @@ from jaxqmc._paths.path import Path
 from jaxqmc._points.pilot import PILOT_KEY
 from jaxqmc._pricing.pilot import context_of
 from jaxqmc._pricing.problem import Problem
-from jaxqmc._products.base import Context
+from jaxqmc._products.base import Context, Product
 from jaxqmc._products.custom import PROBES, CustomPricer, is_custom, is_fitted
+from jaxqmc._products.on_assets import placed_parts
+from jaxqmc._products.selection import Assets
 from jaxqmc._simulation.scheme import Scheme
 
 _WIDEST = 2.5
@@ -30,17 +32,22 @@ _DOWN, _UP = 2.113, 2.2
 _ALIKE = 3
 
 
-def _own_parts(problem: Problem) -> Iterator[tuple[CustomPricer, Times]]:
-    context = Context(problem.grid, problem.scheme.model._shape, problem.scheme.factors, None)
-    for part in problem.product._parts():
+def _own_parts(problem: Problem) -> Iterator[tuple[CustomPricer, Product, Assets]]:
+    for part, assets in placed_parts(problem.product):
         if is_custom(part) and not any(map(is_fitted, part._parts())):
-            yield CustomPricer.of(part, context), part.fixings
+            context = _context(problem.scheme, problem.grid, assets)._replace(pilot=None)
+            yield CustomPricer.of(part, context), part, assets
 
 
-def _sample(grid: Grid, times: Times, inputs: tuple[CustomPricer, Scheme]) -> Specimen:
+def _context(scheme: Scheme, grid: Grid, assets: Assets) -> Context:
+    context = context_of(scheme, grid, PILOT_KEY)
+    return context if assets is None else context.on(assets)[0]
+
+
+def _sample(grid: Grid, part: Product, assets: Assets, inputs: tuple[CustomPricer, Scheme]) -> Specimen:
     pricer, scheme = inputs
     # With as many paths as the check of payments takes, this compiles nothing more.
-    paths = context_of(scheme, grid, PILOT_KEY).pilot_path(times, 2 * PROBES, _WIDEST)._replace(times=())
+    paths = _context(scheme, grid, assets).pilot_path(part, 2 * PROBES, _WIDEST)._replace(times=())
     return Specimen(
         pricer.function, (pricer.leaves,), _thinned(paths if pricer.takes_factors else paths._replace(factors=None))
     )
@@ -53,9 +60,11 @@ def _thinned(paths: Path) -> Path:
 
 def with_audit(problem: Problem, estimate: Estimate) -> Estimate:
     """The price, whose derivatives are refused where the audit finds that they would be wrong."""
-    for pricer, times in _own_parts(problem) if is_traced((problem.pricer, problem.scheme)) else ():
+    for pricer, part, assets in _own_parts(problem) if is_traced((problem.pricer, problem.scheme)) else ():
         if pricer.function.needs_audit:
-            estimate = audited(estimate, functools.partial(_sample, problem.grid, times), (pricer, problem.scheme))
+            estimate = audited(
+                estimate, functools.partial(_sample, problem.grid, part, assets), (pricer, problem.scheme)
+            )
     return estimate
 
 
@@ -65,12 +74,13 @@ def inspect(problem: Problem, steps: Array) -> tuple[PyTree, Array | None]:
     Returns the audit's flags, and how far the spots can fall and rise, ``(2, assets)``, if the payoff reads them.
     """
     flags, rooms = [], []
-    for pricer, times in _own_parts(problem):
-        sample = _sample(problem.grid, times, constant((pricer, problem.scheme)))
+    for pricer, part, assets in _own_parts(problem):
+        sample = _sample(problem.grid, part, assets, constant((pricer, problem.scheme)))
         flags += [audit(sample, 1)] if pricer.function.needs_audit else []
-        at_start = np.asarray(problem.grid.nodes(times)) == 0
-        if (pricer.reads_today or at_start.any()) and pricer.function.has_forward_mode:
-            rooms.append(_room(sample, at_start, steps))
+        at_start = np.asarray(problem.grid.nodes(part.fixings)) == 0
+        if (pricer.reads_today or (pricer.reads_spots and at_start.any())) and pricer.function.has_forward_mode:
+            own = slice(None) if assets is None else np.atleast_1d(assets)
+            rooms.append(jnp.full((2, len(steps)), jnp.inf).at[:, own].set(_room(sample, at_start, steps[own])))
     return flags, functools.reduce(jnp.minimum, rooms) if rooms else None
 
 

@@ -17,7 +17,7 @@ def context_of(scheme: Scheme, grid: Grid, key: AnyArray) -> Context:
     def pilot(times: Times, count: int, widest: float) -> Paths:
         return _simulate(constant(scheme), grid.nodes(times), key, np.geomspace(1 / widest, widest, count))
 
-    return Context(grid, scheme.model._shape, scheme.factors, pilot)
+    return Context(grid, scheme.model._shape, scheme.factors, pilot, scheme.bonds, scheme.model._has_assets)
 
 
 @set_up_jit

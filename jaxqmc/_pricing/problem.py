@@ -28,6 +28,8 @@ from jaxqmc._methods.auto.local import LocalAuto
 from jaxqmc._methods.base import DiscountedPayoff, Fit, Method
 from jaxqmc._methods.choice import MethodLike, choose_control, default_method, name_of, published_method
 from jaxqmc._models.base import Model
+from jaxqmc._models.gaussian import is_lognormal
+from jaxqmc._models.hybrid.composite import joined
 from jaxqmc._paths.grid import Grid, merged
 from jaxqmc._pricing.checked import CheckedPayoff, assemble
 from jaxqmc._pricing.pilot import context_of
@@ -38,7 +40,7 @@ from jaxqmc._products.custom import pricer_of
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc._simulation.coarsening import CoarseLevel
 from jaxqmc._simulation.filling import FilledLevel
-from jaxqmc._simulation.scheme import Scheme, is_lognormal
+from jaxqmc._simulation.scheme import Scheme
 from jaxqmc._simulation.time_steps import TimeSteps
 from jaxqmc.transforms import Transform
 
@@ -80,6 +82,7 @@ class Problem(NamedTuple):
         rules = finite_leaves("product", product) + finite_leaves("model", model)
         auto, valid = name == "auto", holds(rules + product._rules() + model._rules())
         product, model = as_floats((product._reduced() if auto else product, model))
+        model = joined(model)
         if exercisable := product._holds_rights:
             product = with_exercise_times(
                 product, merged([*as_times("dates", model.dates), *term_knots(model._curves())])
@@ -243,7 +246,7 @@ def _check_types(product: object, model: object) -> None:
 
 
 def _check_continuous(scheme: Scheme) -> None:
-    advice, name = "Monitor at discrete times instead", type(scheme.model).__name__
+    advice, name = "Monitor at discrete times instead", scheme.model._name
     if not scheme.continuous:
         reason = "whose steps give no State.variance" if scheme.stepping else "which jumps"
         raise ValueError(f"continuous must be False under {name}, {reason}, got True. {advice}")

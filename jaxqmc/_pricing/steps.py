@@ -9,23 +9,28 @@ import numpy as np
 from jaxqmc._core.checks import as_times
 from jaxqmc._core.derivatives import JUMP, KINK
 from jaxqmc._models.base import Model
+from jaxqmc._models.gaussian import is_lognormal
+from jaxqmc._models.local.tabulated import as_tabulated, is_local
 from jaxqmc._paths.grid import Grid, latest
 from jaxqmc._products.base import Context, Product
 from jaxqmc._products.custom import is_custom, is_fitted, pricer_of
+from jaxqmc._products.on_assets import placed_parts
 from jaxqmc._products.pricer import on_line
 from jaxqmc._simulation.coarsening import CoarseLevel
-from jaxqmc._simulation.dynamics import as_tabulated
+from jaxqmc._simulation.dynamics import known_bonds
 from jaxqmc._simulation.filling import FilledLevel
 from jaxqmc._simulation.readout import Reading, Readings
-from jaxqmc._simulation.scheme import Scheme, is_local, is_lognormal
+from jaxqmc._simulation.scheme import Scheme
 from jaxqmc._simulation.time_steps import TimeSteps
 
 
 def time_steps(product: Product, model: Model, auto: bool, refinement: int) -> TimeSteps:
     """`refinement` times as many as the model asks for. Only `auto` may skip dates, fill them in or pad them."""
     parts, life = product._parts(), product.maturity
-    watching = [part for part in parts if part._continuous]
-    basket = any(model._assets > 1 or part._weights is not None for part in watching)
+    watching = [(part, assets) for part, assets in placed_parts(product) if part._continuous]
+    basket = any(
+        (model._assets if own is None else np.size(own)) > 1 or part._weights is not None for part, own in watching
+    )
     given = product._dates(exact_bridge=False)
     needed = product._dates(exact_bridge=True) if watching else given
     # A date inside a merged step sees that step's end, so a policy would look ahead.
@@ -33,7 +38,7 @@ def time_steps(product: Product, model: Model, auto: bool, refinement: int) -> T
     local = as_tabulated(model) if auto and not whole and is_local(model) else None
     if local and product._reads_one_date() and 0 < life <= latest(local._matched_until):
         return TimeSteps.few(model, given, life, refinement).lasting(model, ())
-    if basket or (watching and model.steps_per_year is not None):
+    if basket or (watching and (model.steps_per_year is not None or model._has_random_rates())):
         dates, steps = given, TimeSteps.exact(model, needed, life, True).watched(model, given, refinement, basket)
     else:
         dates = needed if auto and is_lognormal(model) else given
@@ -55,7 +60,8 @@ def time_steps(product: Product, model: Model, auto: bool, refinement: int) -> T
 def _filled(product: Product, model: Model, refinement: int) -> TimeSteps | None:
     """Longer steps, for a payoff that jumps. For any other, their bias would exceed its small sampling error."""
     dates, life = product._dates(exact_bridge=False), product.maturity
-    pricer = pricer_of(product, Context(Grid.through(dates, life), model._shape, lambda: None, None))
+    grid = Grid.through(dates, life)
+    pricer = pricer_of(product, Context(grid, model._shape, lambda: None, None, lambda: known_bonds(model)))
     capable = on_line(pricer)
     if pricer.smoothness > JUMP or (capable and capable.line_smoothness > KINK):
         return None

@@ -1,24 +1,27 @@
 """The contract of a product: the cash flows that it pays on a path."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import Rule, as_choice, as_time, as_times, enforce, show
+from jaxqmc._core.checks import Rule, as_choice, as_real, as_time, as_times, enforce, in_years, not_negative, show
 from jaxqmc._core.compiling import set_up_jit
+from jaxqmc._core.derivatives import constant
 from jaxqmc._core.numerics import safe_log
 from jaxqmc._core.pytree import Node, derived, forwarded, static
 from jaxqmc._core.subclassing import convert_fields, declared
-from jaxqmc._core.types import PyTree, Real, RealLike, Times
+from jaxqmc._core.types import AnyArray, PyTree, Real, RealLike, Times
 from jaxqmc._paths.block import Paths
+from jaxqmc._paths.bonds import Bonds
 from jaxqmc._paths.grid import Grid, latest, merged
 from jaxqmc._paths.path import Path
 from jaxqmc._products.pricer import PathPricer
+from jaxqmc._products.selection import Assets, SelectedPricer, Selection
 
 
 class Context(NamedTuple):
@@ -29,18 +32,44 @@ class Context(NamedTuple):
     factors: Callable[[], PyTree]  # gives the shapes of the rest of the state
     # Gives paths of its own: on a grid of today and these times, this many, with normals this much wider at most.
     pilot: Callable[[Times, int, float], Paths] | None
+    bonds: Callable[[], Bonds] | None = None
+    has_assets: bool = True  # If not, the one spot is a placeholder.
 
     @property
     def assets(self) -> int:
         return math.prod(self.shape)
 
-    def pilot_path(self, times: Times, count: int, widest: float = 1.0) -> Path:
-        """The same as a user's code gets them."""
+    def bond_prices(self) -> Bonds:
+        if self.bonds is None:
+            raise ValueError(
+                "a product that reads bond prices needs a model, so it has no cash flows inside a product of your own. "
+                "Read path.bonds there, or hold both in a Portfolio"
+            )
+        return self.bonds()
+
+    def on(self, assets: int | tuple[int, ...]) -> tuple[Self, Selection]:
+        """The context of a product that sees only these assets."""
+        selection, pilot = Selection.of(assets, self.assets if self.has_assets else 0), self.pilot
+        own = pilot and (lambda *arguments: selection.paths(pilot(*arguments)))
+        return self._replace(shape=np.shape(assets), pilot=own), selection
+
+    def pilot_path(self, product: "Product", count: int, widest: float = 1.0) -> Path:
+        """The `pilot` paths at a product's fixings, as a user's code gets them."""
         assert self.pilot is not None
-        return _each(self.pilot(times, count, widest), self.shape)._replace(times=tuple(times))
+        paths, maturities = self.pilot(product.fixings, count, widest), product._bond_table()
+        path = _each(paths, self.shape)._replace(times=tuple(product.fixings))
+        if maturities is None:
+            return path
+        return path._replace(bonds=_pilot_bonds(constant(self.bond_prices()), paths, np.array(path.times), maturities))
 
 
 _each = set_up_jit(Paths.each, (1,))
+
+
+@set_up_jit
+def _pilot_bonds(bonds: Bonds, paths: Paths, times: AnyArray, maturities: AnyArray) -> Array:
+    prices = bonds(jax.tree.map(lambda x: x[1:], paths.factors), times, maturities)
+    return jnp.moveaxis(jnp.broadcast_to(prices, (*maturities.shape, paths.returns.shape[-1])), -1, 0)
 
 
 class Level(Node):
@@ -77,11 +106,21 @@ class Product(Node, built_in=True):
         payments: The times at which it pays. The default, None, is one payment at `maturity`.
         maturity: When it ends, by default at the last fixing or payment.
         pilot_paths: How many paths `fit` receives: a power of two, by default 2**14.
+        bond_maturities: Those of the zero-coupon bonds whose prices it reads as `Path.bonds`: one list for all
+            fixings, or a row for each. By default None.
     """
 
-    _always_static: ClassVar[tuple[str, ...]] = ("times", "fixings", "payments", "maturity", "pilot_paths")
+    _always_static: ClassVar[tuple[str, ...]] = (
+        "times",
+        "fixings",
+        "payments",
+        "maturity",
+        "pilot_paths",
+        "bond_maturities",
+    )
 
     _reads_factors: ClassVar[bool] = True
+    _reads_spots: ClassVar[bool] = True  # apart from any products inside
     _has_policy: ClassVar[bool] = False  # whether pricing fits an exercise policy to it
 
     if TYPE_CHECKING:  # Each subclass declares this, in its own order.
@@ -104,6 +143,10 @@ class Product(Node, built_in=True):
     @derived
     def pilot_paths(self) -> int:
         return 2**14
+
+    @derived
+    def bond_maturities(self) -> Times | Sequence[Times] | None:
+        return None
 
     def __post_init__(self) -> None:
         if not hasattr(self, "times"):
@@ -178,6 +221,19 @@ class Product(Node, built_in=True):
             if latest(as_time("maturity", self.maturity)) < times[-1]:
                 raise ValueError(f"maturity must not be before the last of {name}, {times[-1]}, got {self.maturity}")
 
+    def _bond_table(self) -> np.ndarray | None:
+        """The `bond_maturities`, with a row for each fixing."""
+        if self.bond_maturities is None:
+            return None
+        table = np.asarray(as_real("bond_maturities", in_years("bond_maturities", self.bond_maturities), (1, 2)))
+        enforce([not_negative("bond_maturities", table)])
+        if table.ndim == 2 and len(table) != len(self.fixings):
+            raise ValueError(
+                f"bond_maturities must be one list, or have a row for each of the {len(self.fixings)} fixings, "
+                f"got shape {table.shape}"
+            )
+        return np.broadcast_to(table, (len(self.fixings), table.shape[-1]))
+
     def _defines(self, member: str) -> bool:
         """Whether it has one of the contract's optional methods, such as `fit`."""
         return getattr(type(self), member) is not getattr(Product, member)
@@ -211,9 +267,21 @@ class Product(Node, built_in=True):
         """The conditions on the leaves."""
         return []
 
+    def _inner(self) -> Sequence["Product"]:
+        """The products that it holds."""
+        return ()
+
     def _parts(self) -> list["Product"]:
         """This product and all those inside it."""
-        return [self]
+        return [self, *(part for inner in self._inner() for part in inner._parts())]
+
+    def _split(self) -> tuple[Assets, "Product"]:
+        """The assets that the whole of it is written on, if it names any, and the product that sees only those."""
+        return None, self
+
+    def _selected(self, pricer: PathPricer, selection: Selection) -> PathPricer:
+        """Its `pricer` for some assets, made to take the paths of all."""
+        return SelectedPricer(pricer, selection)
 
     @property
     def _holds_rights(self) -> bool:
@@ -256,12 +324,15 @@ class BuiltIn(Product, built_in=True):
     def cash_flows(self, path: Path) -> Array:
         if any(part._continuous for part in self._parts()):
             raise ValueError("continuous must be False for cash flows on a path of fixings alone, got True")
+        assets, bare = self._split()
+        if bare is not self:
+            return bare.cash_flows(path if assets is None else _on_assets(path, assets))
         path, payments = path.at(self.fixings), (self.maturity,) if self.payments is None else self.payments
         grid = Grid.through([*path.times, *payments], self.maturity)
         factors = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), path.factors)
         pricer = self._pricer(Context(grid, path.today.shape, lambda: factors, None))
         by_node = jnp.zeros(grid.steps + 1)
-        for amounts, nodes, _ in pricer.cash_flows(_on_grid(path, grid)):
+        for amounts, nodes, *_ in pricer.cash_flows(_on_grid(path, grid)):
             by_node = by_node.at[np.array([grid.last]) if nodes is None else nodes].add(amounts[:, 0])
         return by_node[grid.nodes(payments)].reshape(() if self.payments is None else -1)
 
@@ -269,7 +340,10 @@ class BuiltIn(Product, built_in=True):
 class Wrapping(BuiltIn, built_in=True):
     """A product around another, with `times` of its own at which it acts on that."""
 
-    underlying: Product
+    if TYPE_CHECKING:  # Each subclass declares this, first.
+
+        @property
+        def underlying(self) -> Product: ...
 
     maturity = forwarded("underlying")
 
@@ -288,8 +362,17 @@ class Wrapping(BuiltIn, built_in=True):
     def _rules(self) -> list[Rule]:
         return self.underlying._rules()
 
-    def _parts(self) -> list[Product]:
-        return [self, *self.underlying._parts()]
+    def _inner(self) -> Sequence[Product]:
+        return (self.underlying,)
+
+    def _split(self) -> tuple[Assets, Product]:
+        assets, bare = self.underlying._split()
+        return (None, self) if assets is None or not self._has_pricer else (assets, self._replace(underlying=bare))
+
+    @property
+    def _bare(self) -> Product:
+        """The underlying, without its choice of assets."""
+        return self.underlying._split()[1]
 
 
 class Terminal(BuiltIn, built_in=True):
@@ -298,6 +381,12 @@ class Terminal(BuiltIn, built_in=True):
     @property
     def times(self) -> Times:
         return (self.maturity,)
+
+
+def _on_assets(path: Path, assets: int | tuple[int, ...]) -> Path:
+    indices, shape = Selection.of(assets, path.today.size).indices, np.shape(assets)
+    spots = path.spots.reshape(len(path.spots), path.today.size)[:, indices].reshape(len(path.spots), *shape)
+    return path._replace(spots=spots, today=path.today.ravel()[indices].reshape(shape))
 
 
 def _on_grid(path: Path, grid: Grid) -> Paths:

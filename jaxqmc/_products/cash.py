@@ -1,5 +1,7 @@
 """A fixed payment."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -27,6 +29,8 @@ class Cash(Terminal, built_in=True):
 
     amount: Real
     maturity: float = static()
+
+    _reads_spots: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._set(amount=as_real("amount", self.amount), maturity=as_time("maturity", self.maturity))

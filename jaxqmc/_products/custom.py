@@ -12,10 +12,11 @@ from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.derivatives import constant
 from jaxqmc._core.functions import Function, as_float
 from jaxqmc._core.numerics import float_type
-from jaxqmc._core.pytree import forwarded, nodes_in, static
+from jaxqmc._core.pytree import nodes_in, static
 from jaxqmc._core.subclassing import with_fields
 from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._paths.block import CashFlows, Paths
+from jaxqmc._paths.bonds import Bonds
 from jaxqmc._paths.grid import latest
 from jaxqmc._paths.path import Path
 from jaxqmc._points.base import as_paths
@@ -44,16 +45,31 @@ def reads_factors(pricer: PathPricer) -> bool:
 
 def pricer_of(product: Product, context: Context) -> PathPricer:
     """Any product on the context's grid."""
+    assets, product = product._split()
+    if assets is not None:
+        context, selection = context.on(assets)
+        return product._selected(pricer_of(product, context), selection)
     if product._defines("fit"):
         if context.pilot is None:
             raise ValueError(
                 f"a {type(product).__name__} must be fitted, so it has no cash flows inside another product"
             )
-        pilot = context.pilot_path(product.fixings, as_paths("pilot_paths", product.pilot_paths))
+        pilot = context.pilot_path(product, as_paths("pilot_paths", product.pilot_paths))
         product = with_fields(product, "fit", constant(constant(product).fit(pilot)))
     if isinstance(product, BuiltIn) and not is_custom(product):
+        _check_assets(product, context, product._reads_spots)
         return product._pricer(context)
-    return CustomPricer.of(product, context)
+    pricer = CustomPricer.of(product, context)
+    _check_assets(product, context, not context.has_assets and pricer.reads_spots)
+    return pricer
+
+
+def _check_assets(product: Product, context: Context, reads_spots: bool) -> None:
+    if reads_spots and not context.has_assets:
+        raise ValueError(
+            f"model must have an asset for a {type(product).__name__} that reads a spot, got a model of the rate "
+            "alone. Put that in a Hybrid, beside the asset's model"
+        )
 
 
 class CustomPricer(PathPricer):
@@ -66,9 +82,8 @@ class CustomPricer(PathPricer):
     shape: tuple[int, ...] = static()
     takes_factors: bool = static()
     reads_factors: bool = static()
+    bonds: tuple[Bonds, AnyArray, AnyArray] | None  # if it reads any: with the fixings' times, and the maturities
     valid: Array | None = None  # whether no amount reads the future, where a trace hides that
-
-    smoothness = forwarded("function")
 
     @classmethod
     def of(cls, product: Product, context: Context) -> Self:
@@ -89,13 +104,15 @@ class CustomPricer(PathPricer):
 
         factors = jax.tree.map(lambda x: rows(x.shape), context.factors()) if product._reads_factors else None
         today: PyTree = jax.ShapeDtypeStruct(context.shape, float_type())
-        example = Path(times, rows(context.shape), today, rows(()), factors, rows(()))
+        maturities = product._bond_table()
+        bonds = None if maturities is None else rows(maturities.shape[1:])
+        example = Path(times, rows(context.shape), today, rows(()), factors, rows(()), bonds)
         fixings = grid.nodes(times)
         payments = None if product.payments is None else grid.nodes(product.payments)
         function = Function.trace(name, amounts, product, example, source=source)
-        # The factors come just before the last leaf.
-        count = len(jax.tree.leaves(factors))
-        reads_factors = count > 0 and any(function.reads()[-1 - count : -1])
+        # The factors come after the product's leaves and three of the path's.
+        first, count = len(jax.tree.leaves(product)) + 3, len(jax.tree.leaves(factors))
+        reads_factors = any(function.reads()[first : first + count]) if count else False
         pricer = cls(
             function,
             jax.tree.leaves(product),
@@ -104,6 +121,7 @@ class CustomPricer(PathPricer):
             context.shape,
             count > 0,
             reads_factors,
+            None if maturities is None else (context.bond_prices(), np.array(times), maturities),
         )
         return pricer._checked(product, context, name)
 
@@ -127,6 +145,10 @@ class CustomPricer(PathPricer):
         return self
 
     @property
+    def smoothness(self) -> int:
+        return min(self.function.smoothness, self.bonds[0].smoothness) if self.bonds else self.function.smoothness
+
+    @property
     def pays_early(self) -> bool:
         return self.payments is not None
 
@@ -135,12 +157,18 @@ class CustomPricer(PathPricer):
         """Whether the function reads `Path.today`, which comes after the product's leaves and the spots."""
         return self.function.reads()[len(self.leaves) + 1]
 
+    @property
+    def reads_spots(self) -> bool:
+        return self.reads_today or self.function.reads()[len(self.leaves)]
+
     def amounts(self, path: Path) -> Array:
         return self.function(self.leaves, path if self.takes_factors else path._replace(factors=None))
 
     def cash_flows(self, paths: Paths) -> list[CashFlows]:
         # What is the same on all paths is not mapped over, so that nothing is computed from it for each.
         path = paths.at(self.fixings, self.shape)
+        if self.bonds is not None:
+            path = path._replace(bonds=self.bonds[0](path.factors, *self.bonds[1:]))
         axes = jax.tree.map(lambda x: -1 if x.shape[-1] == path.spots.shape[-1] else None, path)
         path = jax.tree.map(lambda x: x if x.shape[-1] == path.spots.shape[-1] else x[..., 0], path)
         amounts = jax.vmap(self.amounts, (axes,), -1)(path)

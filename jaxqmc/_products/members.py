@@ -126,16 +126,29 @@ class LikeMembers(Node):
     def cash_flows(self, paths: Paths) -> list[CashFlows]:
         within_steps: list[bool] = []
 
-        def flows(pricer: PathPricer, nodes: AnyArray | None) -> list[tuple[AnyArray, Array]]:
+        def flows(pricer: PathPricer, nodes: AnyArray | None) -> list[tuple[AnyArray, Array, Array | None]]:
             own = pricer.cash_flows(self._own(paths, nodes))
             within_steps.extend(flow.within_step for flow in own)
             places = jnp.arange((self.end or 0) + 1, dtype=np.int32) if nodes is None else jnp.asarray(nodes)
-            return [(amounts, places[-1:] if at is None else places[at]) for amounts, at, _ in own]
+            # A period that began before today keeps its node -1.
+            return [
+                (
+                    amounts,
+                    places[-1:] if at is None else places[at],
+                    None if begun is None else jnp.append(places, -1)[begun],
+                )
+                for amounts, at, _, begun in own
+            ]
 
         quantities = jnp.asarray(self.quantities)[:, None, None]
         return [
-            CashFlows((quantities * amounts).reshape(-1, amounts.shape[-1]), nodes.ravel(), within_step)
-            for (amounts, nodes), within_step in zip(self._map(flows), within_steps, strict=True)
+            CashFlows(
+                (quantities * amounts).reshape(-1, amounts.shape[-1]),
+                nodes.ravel(),
+                within_step,
+                None if begun is None else begun.ravel(),
+            )
+            for (amounts, nodes, begun), within_step in zip(self._map(flows), within_steps, strict=True)
         ]
 
     def line_mean(self, line: Line, interval: Interval, weight: Weight) -> Array:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from jaxqmc._paths.line import Line
 from jaxqmc._products.base import BuiltIn, Context, Product
 from jaxqmc._products.members import LikeMembers, members_of
 from jaxqmc._products.pricer import LinePricer, PathPricer, Weight, is_exact, line_smoothness, on_line
+from jaxqmc._products.selection import Assets
 
 
 class Portfolio(BuiltIn, built_in=True):
@@ -34,6 +36,8 @@ class Portfolio(BuiltIn, built_in=True):
 
     products: Sequence[Product]
     quantities: RealLike | None = None
+
+    _reads_spots: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.products, list | tuple) or not all(isinstance(item, Product) for item in self.products):
@@ -77,8 +81,17 @@ class Portfolio(BuiltIn, built_in=True):
     def _rules(self) -> list[Rule]:
         return [rule for product in self.products for rule in product._rules()]
 
-    def _parts(self) -> list[Product]:
-        return [self, *(part for product in self.products for part in product._parts())]
+    def _inner(self) -> Sequence[Product]:
+        return self.products
+
+    def _split(self) -> tuple[Assets, Product]:
+        each = [product._split() for product in self.products]
+        if all(assets is None for assets, _ in each) or self._holds_rights or not self._has_pricer:
+            return None, self
+        choices = {assets for assets, bare in each if any(part._reads_spots for part in bare._parts())}
+        if len(choices) != 1 or None in choices:
+            return None, self
+        return choices.pop(), self._replace(products=tuple(bare for _, bare in each))
 
     def _pricer(self, context: Context) -> PathPricer:
         members = members_of(self.products, context)

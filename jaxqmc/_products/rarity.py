@@ -58,7 +58,7 @@ def is_far(simulation: Simulation, distances: Array, one_suffices: bool) -> Arra
 def is_uneven(simulation: Simulation, basket: Basket, strike: Real, sign: int, direction: Array) -> Array:
     """Whether a basket reaches a far strike mostly on a few lines, as when one asset can get there alone."""
     deviations, factor = simulation.deviations(), simulation.correlation_factor
-    moves = direction.reshape(deviations.shape)
+    moves = direction.reshape(len(deviations), -1)
     slopes = jnp.sum(deviations * (moves if factor is None else contract("kb,ab->ka", moves, factor)), axis=0)
     means = basket.weights * simulation.forwards()[-1] * jnp.exp(-0.5 * slopes**2)
     # The basket's mean rises along the line, so a coarse grid finds where it passes the strike.

@@ -21,7 +21,7 @@ from jaxqmc._core.derivatives import constant
 from jaxqmc._core.numerics import contract, finite, float_type, previous, safe_log, safe_sqrt, unit_vector
 from jaxqmc._core.pytree import Node, forwarded, static
 from jaxqmc._core.types import AnyArray, PyTree
-from jaxqmc._models.base import Model, rates
+from jaxqmc._models.base import Model
 from jaxqmc._models.gaussian import GaussianModel, GaussianSimulation, Increments, Moments
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.simulation import Simulation
@@ -130,13 +130,13 @@ class CoarseLevel(Node):
         """The model's paths on this level's nodes, `moved`, from the normals of the fine one, whose grid is `times`."""
         if isinstance(self.layout, SteppingLayout):
             return _CoarseStepping.of(
-                SteppingSimulation.of(model, moved, self.layout, tables), self, rates(model, times)
+                SteppingSimulation.of(model, moved, self.layout, tables), self, model._rates(times)
             )
         assert isinstance(model, GaussianModel)
         increments = _CoarseIncrements.of(GaussianSimulation.of(model, moved, self.layout), self)
         if self.steps is None or self.bridged:
-            return GaussianSimulation(*rates(model, times), increments)
-        return _CoarseGaussian(*rates(model, moved), increments, self.steps)
+            return GaussianSimulation(*model._rates(times), increments)
+        return _CoarseGaussian(*model._rates(moved), increments, self.steps)
 
 
 def _merged_layout(layout: PyTree, step: np.ndarray, lengths: np.ndarray, ends: np.ndarray) -> PyTree:

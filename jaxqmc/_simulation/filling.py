@@ -21,7 +21,7 @@ from jaxqmc._core.exp_log import log_of_ratio
 from jaxqmc._core.numerics import contract, safe_divide, safe_sqrt
 from jaxqmc._core.pytree import forwarded
 from jaxqmc._core.types import AnyArray, PyTree
-from jaxqmc._models.base import Model, rates
+from jaxqmc._models.base import Model
 from jaxqmc._models.local.scheme import Move
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.simulation import Simulation
@@ -93,7 +93,7 @@ class FilledSimulation(Simulation):
     def of(cls, model: Model, times: Array, layout: SteppingLayout, level: FilledLevel, tables: PyTree) -> Self:
         starts, spans, tables = jax.tree.map(lambda x: x[level.table], (*level.spans(times), tables))
         groups, times, count = level.groups, _with_today_passed(times), len(starts)
-        spot, carry, discounts = rates(model, times)
+        spot, carry, discounts = model._rates(times)
         totals = groups.gathered(carry.reshape(count, -1, len(spot)).sum(axis=1)[:, :, None])[groups.first, :, 0]
         keeps = layout.moves & (groups.last == np.arange(count, dtype=np.int32))
         timing = starts, jnp.where(layout.moves, spans, NO_LENGTH), totals
@@ -160,6 +160,8 @@ class FilledSimulation(Simulation):
         passed, share = self.passed[:, :, None, None, None], self.groups.share
         elapsed = groups.earlier(share)[:, None, None] + share[:, None, None] * passed
         w = earlier + passed.astype(dtype) * moves + noise[:, :, :, None].astype(dtype)
+        if steps.drifts is not None:
+            w += (elapsed * steps.drifts[:, None, :, None, None]).astype(dtype)
         random = w * (slope + curvature * w) - Move(slope, curvature).log_mean(elapsed.astype(dtype))
         inside = start + elapsed * steps.carry[:, None, :, None, None] + random.astype(start.dtype)
         returns = jnp.where(~groups.follows[0][:, None, None] & (passed == 1), after, inside)

@@ -11,31 +11,17 @@ from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.types import AnyArray, PyTree, Real
 from jaxqmc._models.base import Model
-from jaxqmc._models.gaussian import GaussianModel, GaussianSimulation
+from jaxqmc._models.gaussian import GaussianModel, GaussianSimulation, as_gaussian
+from jaxqmc._models.local.tabulated import as_tabulated
+from jaxqmc._paths.bonds import Bonds
 from jaxqmc._paths.simulation import Simulation
 from jaxqmc._paths.sub_steps import SubSteps
 from jaxqmc._simulation.coarsening import CoarseLevel
-from jaxqmc._simulation.dynamics import Dynamics, as_tabulated, traced
+from jaxqmc._simulation.dynamics import dynamics_of, known_bonds, traced
 from jaxqmc._simulation.filling import FilledLevel, FilledSimulation
 from jaxqmc._simulation.readout import Reading, ReadOut
 from jaxqmc._simulation.stepping import NO_LENGTH, SteppingLayout, SteppingSimulation
 from jaxqmc._simulation.time_steps import TimeSteps
-
-
-def as_gaussian(model: Model) -> GaussianModel | None:
-    """The model, if it has the capability. Cash dividends take it away, as does a subclass's own dynamics."""
-    return model if isinstance(model, GaussianModel) and model._is_gaussian else None
-
-
-def is_lognormal(model: Model) -> bool:
-    """Whether the log-spots are Gaussian outright. A Brownian bridge is then exact between the model's knots."""
-    gaussian = as_gaussian(model)
-    return gaussian is not None and gaussian._lognormal
-
-
-def is_local(model: Model) -> bool:
-    """Whether the model is a local volatility whose dates can be filled in."""
-    return (tabulated := as_tabulated(model)) is not None and tabulated._is_local
 
 
 class Scheme(NamedTuple):
@@ -58,11 +44,11 @@ class Scheme(NamedTuple):
             layout = gaussian._layout(grid.times)
             layout = SubSteps.of(counts) if counts is not None and isinstance(layout, SubSteps) else layout
         elif steps.events is None:
-            layout = SteppingLayout.of(Dynamics.of(prepared, model), grid, counts)
+            layout = SteppingLayout.of(dynamics_of(prepared, model), grid, counts)
         else:
             assert counts is not None
             moves = np.diff(grid.times[:: grid.steps // len(counts)]) > 0
-            layout = SteppingLayout(Dynamics.of(prepared, model), SubSteps.of(counts), moves, steps.events)
+            layout = SteppingLayout(dynamics_of(prepared, model), SubSteps.of(counts), moves, steps.events)
             level = FilledLevel.doubling(np.ones(len(moves)), np.ones(len(moves), bool))[0]
         return cls(prepared, grid.times, layout, level, None if steps.anchor is None else np.asarray(steps.anchor))
 
@@ -135,15 +121,17 @@ class Scheme(NamedTuple):
     def continuous(self) -> bool:
         """Whether the paths can be watched between the nodes."""
         if self.stepping:
-            step = self.layout.dynamics.step
-            return step is None or step.example[1] is not None
+            return self.layout.dynamics.gives_variance
         return isinstance(self.model, GaussianModel) and not self.model._jumps
 
     def factors(self) -> PyTree:
         """The shapes of `State.factors`."""
         if self.stepping:
-            return self.layout.dynamics.start.example.factors
+            return self.layout.dynamics.factors
         return jax.eval_shape(lambda model: model.start().factors, self.model)
+
+    def bonds(self) -> Bonds:
+        return self.layout.dynamics.bonds(self.model) if self.stepping else known_bonds(self.model)
 
 
 @set_up_jit

@@ -11,16 +11,16 @@ from jaxqmc._core.derivatives import JUMP
 from jaxqmc._core.exp_log import log_of_ratio
 from jaxqmc._core.numerics import contract, float_type, safe_divide, safe_sqrt
 from jaxqmc._core.types import AnyArray, PyTree
-from jaxqmc._models.base import Model, rates
+from jaxqmc._models.base import Model
 from jaxqmc._models.local.scheme import Move
-from jaxqmc._models.local.tabulated import TabulatedModel
+from jaxqmc._models.local.tabulated import as_tabulated
 from jaxqmc._models.market_model import MarketModel
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.grid import Grid
 from jaxqmc._paths.path import State, Step
 from jaxqmc._paths.simulation import Simulation
 from jaxqmc._paths.sub_steps import SubSteps
-from jaxqmc._simulation.dynamics import Dynamics, as_tabulated
+from jaxqmc._simulation.dynamics import Dynamics, JointDynamics
 
 # A model never sees a length of 0. It gets this one, and the result is dropped.
 NO_LENGTH = 1e-3
@@ -29,17 +29,17 @@ NO_LENGTH = 1e-3
 class SteppingLayout(NamedTuple):
     """What the loop needs from the host."""
 
-    dynamics: Dynamics
+    dynamics: Dynamics | JointDynamics
     sub_steps: SubSteps
     moves: AnyArray  # (sub-steps,): whether each has a length
     events: AnyArray | None  # (sub-steps,): the model's date at the end of each, or -1
 
     @classmethod
-    def of(cls, dynamics: Dynamics, grid: Grid, counts: np.ndarray | None) -> Self:
+    def of(cls, dynamics: Dynamics | JointDynamics, grid: Grid, counts: np.ndarray | None) -> Self:
         """With `counts` sub-steps in each step, by default one."""
         sub_steps = SubSteps.of(np.ones(grid.steps, int) if counts is None else counts)
         moves = np.diff(grid.times)[sub_steps.step] > 0
-        if dynamics.on_date is None:
+        if not dynamics.has_events:
             return cls(dynamics, sub_steps, moves, None)
         # Up to maturity, the steps of length 0 are the model's dates, in order.
         dated = ~moves & (sub_steps.step < grid.last) & (sub_steps.elapsed == 0)
@@ -71,12 +71,14 @@ class SteppingSimulation(Simulation):
     lengths: Array
     tables: PyTree  # those of a `TabulatedModel`
     correlation_factor: Array | None
+    mixing: Array | None  # as the model's, as is the next
+    drifts: Array | None
 
     @classmethod
     def of(cls, model: Model, grid: Array, layout: SteppingLayout, tables: PyTree = None) -> Self:
         """On a grid of times. The `tables` are worked out unless they are given."""
         times = layout.times(grid)
-        return cls.timed(model, layout, times[:-1], layout.lengths(times), *rates(model, times)[1:], tables)
+        return cls.timed(model, layout, times[:-1], layout.lengths(times), *model._rates(times)[1:], tables)
 
     @classmethod
     def timed(
@@ -95,7 +97,8 @@ class SteppingSimulation(Simulation):
             tables = tabulated._tables(starts, lengths, starts[0], layout.moves)
         if isinstance(model, MarketModel) and layout.dynamics.is_declared:
             factor = model._correlation_factor()
-        return cls(spot, carry, discounts, model, layout, starts, lengths, tables, factor)
+        drifts = model._drifts(starts, lengths)
+        return cls(spot, carry, discounts, model, layout, starts, lengths, tables, factor, model._mixing(), drifts)
 
     @property
     def size(self) -> int:
@@ -103,8 +106,8 @@ class SteppingSimulation(Simulation):
 
     @property
     def smoothness(self) -> int:
-        orders = [function.smoothness for function in self.layout.dynamics[1:] if function is not None]
-        return min(orders + ([tabulated._table_smoothness] if (tabulated := as_tabulated(self.model)) else []))
+        order = self.layout.dynamics.smoothness
+        return min(order, tabulated._table_smoothness) if (tabulated := as_tabulated(self.model)) else order
 
     def correlation(self) -> Array | None:
         return super().correlation() if self.layout.dynamics.is_declared else None
@@ -115,7 +118,7 @@ class SteppingSimulation(Simulation):
         rows = jnp.pad(jnp.where(sub_steps.last < 0, len(self.carry), sub_steps.last + 1), (1, 0))  # Padding has none.
         states = jax.tree.map(lambda x: x[rows], states)
         spots = jnp.reshape(states.spot, (len(rows), assets, -1))
-        today = jnp.reshape(self.layout.dynamics.start(self.model).spot, assets)
+        today = jnp.reshape(self.layout.dynamics.begin(self.model).spot, assets)
         ratios = spots[1:] / today[None, :, None]
         discounts = self.discounts[rows][:, None] if states.discount is None else states.discount
         if self.tables is not None:
@@ -130,43 +133,36 @@ class SteppingSimulation(Simulation):
         return jax.ops.segment_sum(values, sub_steps.step, len(sub_steps.last), indices_are_sorted=True)
 
     def shocks(self, normals: Array) -> Array:
-        """The normals as the steps take them, ``(sub-steps, motions, paths)``: correlated, if they have tables."""
+        """The normals after any `mixing`: ``(sub-steps, motions, paths)``."""
         normals = normals.reshape(len(self.carry), self.model.normals_per_step, -1)
-        if self.tables is None or (factor := self.correlation_factor) is None:
+        if (factor := self.mixing) is None:
             return normals
         return contract("kab,kbp->kap", jnp.tile(factor.astype(normals.dtype), (len(normals), 1, 1)), normals)
 
     def _steps(self, shocks: Array) -> Step:
         """All sub-steps, along the first axis."""
         carry = self.carry.reshape(len(self.carry), *self.model._shape)
+        shocks = shocks if self.drifts is None else shocks + self.drifts.astype(shocks.dtype)[:, :, None]
         return Step(self.starts, self.lengths, shocks, carry)
 
     def _start(self, shocks: Array) -> State:
         # Zeros made from the normals vary over the same devices as they do, which `shard_map` asks of a loop.
         return jax.tree.map(
             lambda x: x[..., None] + jnp.zeros_like(shocks, float_type(), shape=(*x.shape, shocks.shape[-1])),
-            self.layout.dynamics.start(self.model),
+            self.layout.dynamics.begin(self.model),
         )
-
-    def _advance(self, state: State, step: Step, table: PyTree) -> tuple[State, Array | None, Move | None]:
-        """One sub-step of a block."""
-        if (function := self.layout.dynamics.step) is not None:
-            return *jax.vmap(function, (None, -1, Step(None, None, -1, None)), -1)(self.model, state, step), None  # type: ignore[arg-type,return-value]
-        assert isinstance(self.model, TabulatedModel)
-        spots, move = self.model._advance(jnp.reshape(state.spot, step.normals.shape), step, table)
-        return State(spots.reshape(jnp.shape(state.spot))), move.variance, Move(move.slope, move.curvature)
 
     def walk(self, shocks: Array) -> Walk:
         """The loop over time."""
-        on_date = self.layout.dynamics.on_date
+        dynamics = self.layout.dynamics
 
         # The loop holds the state with one more axis. Else XLA would step it in place, and that does not vectorise.
         def body(held: State, row: tuple[Step, PyTree, AnyArray, AnyArray | None]) -> tuple[State, PyTree]:
             state, (sub_step, table, moves, event) = jax.tree.map(lambda x: x.squeeze(0), held), row
-            moved, variance, move = self._advance(state, sub_step, table)
+            moved, variance, move = dynamics.advance(self.model, state, sub_step, table)
             state, variance = _choose(moves, (moved, variance), (state, jax.tree.map(jnp.zeros_like, variance)))
-            if on_date is not None and event is not None:
-                after = jax.vmap(on_date, (None, -1, None), -1)(self.model, state, jnp.maximum(event, 0))
+            if event is not None and dynamics.has_events:
+                after = dynamics.apply_event(self.model, state, jnp.maximum(event, 0))
                 state = _choose(event >= 0, after, state)
             return _as_row(state), (state, variance, move)
 
@@ -184,7 +180,7 @@ class SteppingSimulation(Simulation):
         shocks = self.shocks(jnp.tile(unit, (len(self.carry), 1)))
 
         def variance(step: Step, table: PyTree) -> Array:
-            spots = self._advance(self._start(shocks), step, table)[0].spot
+            spots = self.layout.dynamics.advance(self.model, self._start(shocks), step, table)[0].spot
             up, down = jnp.reshape(spots, (-1, 2, count)).swapaxes(0, 1)
             return jnp.sum(safe_divide(up - down, abs(up) + abs(down)) ** 2, axis=1)
 

@@ -15,8 +15,8 @@ from jaxqmc._simulation.spans import Spans
 
 # The most steps that merge into one.
 GROUP = 4
-# What stands for `steps_per_year` where the model is exact but a basket's bridge is not.
-_BASKET_STEPS_PER_YEAR = 16
+# What stands for `steps_per_year` where the model is exact but a bridge is not: a basket's, or under random rates.
+_BRIDGE_STEPS_PER_YEAR = 16
 # A filled step spans one of these numbers of nodes, and costs about as much as this many more.
 _WIDTHS, _STEP_COST = (2, 4, 8), 4
 # Filling needs this many nodes for each step, on average. A step may be a little long, so that it can take one more.
@@ -115,7 +115,7 @@ class TimeSteps(NamedTuple):
 
     def watched(self, model: Model, given: Times, refinement: int, basket: bool) -> Self:
         """For continuous monitoring: with a node after each sub-step, and no fewer nodes than `given` dates."""
-        times, per_year = self.grid.times, model.steps_per_year or basket * _BASKET_STEPS_PER_YEAR
+        times, per_year = self.grid.times, model.steps_per_year or _BRIDGE_STEPS_PER_YEAR
         if not times[-1]:
             return self
         # A Brownian bridge holds the parameters still, so its steps are short.

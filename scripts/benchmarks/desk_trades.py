@@ -86,6 +86,14 @@ def rough_note(day: int = 0) -> Trade:
     return product, dataclasses.replace(model, surface=rough)
 
 
+def quanto_note(day: int = 0) -> Trade:
+    """The same note, with its last share in another currency."""
+    product, model = note(day)
+    parts = zip(model.spot, model.surface, model.cash_dividends, strict=True)
+    *home, abroad = (jq.LocalVolatility(spot, 0.03, surface, cash_dividends=paid) for spot, surface, paid in parts)
+    return product, jq.Hybrid([*home, jq.Quanto(abroad, 0.03, 0.1, 0.3)], 0.5)
+
+
 def barrier(day: int = 0, put: bool = False) -> Trade:
     """Savine's (2018) job: a three-year call, knocked out on weekly dates, under 36 x 31 local volatilities."""
     times, spots = np.arange(1, 37) / 12, np.linspace(50, 200, 31)
@@ -116,6 +124,7 @@ TRADES = {
     "weekly-note": lambda day=0: note(day, calls=2, watches=52),
     "final-note": final_note,
     "rough-note": rough_note,
+    "quanto-note": quanto_note,
     "short-note": lambda day=0: note(day, assets=1, years=1, watches=4),
     "put": lambda day=0: barrier(day, put=True),
     "accumulator": accumulator,

@@ -116,7 +116,8 @@ def test_version_1_has_the_columns_that_it_was_released_with():
 
 @pytest.mark.parametrize("name", csv_versions.ARGUMENTS)
 def test_every_column_is_an_argument_of_its_constructor(name):
-    cls = jq.European if name in csv_versions.RIGHTS else (PRODUCTS.classes | MODELS.classes)[name.lower()]
+    inside = dict.fromkeys(csv_versions.RIGHTS, jq.European) | {"Swaption": jq.Swap}
+    cls = inside.get(name) or (PRODUCTS.classes | MODELS.classes)[name.lower()]
     assert set(csv_versions.ARGUMENTS[name]) <= set(defaults(cls))
 
 

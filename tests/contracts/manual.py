@@ -11,4 +11,5 @@ _names = {}
 exec(compile(ast.Module(_DEFINITIONS, []), "extending.md", "exec"), _names)
 
 SABR, Cliquet, BermudanPut = (_names[name] for name in ("SABR", "Cliquet", "BermudanPut"))
+HoLee = _names["HoLee"]
 SOURCES = {node.name: ast.get_source_segment(_CODE, node) for node in _DEFINITIONS if isinstance(node, ast.ClassDef)}

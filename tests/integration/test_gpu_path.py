@@ -23,6 +23,7 @@ MODELS = [
     jq.VarianceGamma(100, 0.04, 0.12, 0.2, -0.14),
     jq.NormalInverseGaussian(100, 0.04, 15, -5, 0.5),
 ]
+RATES = jq.HullWhite(0.04, 0.05, 0.01)
 METHODS = ["auto", "forward", "bridge", "pca", "lt", "regression"]
 KNOCK_OUT = jq.Barrier(jq.Cash(1, 1), "out", TIMES, upper=130, rebate=1)
 
@@ -46,6 +47,12 @@ def check_lowering(product, model, method):
 LOWERINGS = {
     "some": [(ASIAN, FLAT, "auto"), (ASIAN, MODELS[2], "regression")],
     "all": [*((ASIAN, model, method) for method in METHODS for model in MODELS), (KNOCK_OUT, FLAT, "auto")],
+    "composed": [
+        (ASIAN, jq.Quanto(BASKET, 0.02, 0.1, 0.3), "auto"),
+        (jq.OnAssets(ASIAN, 0), jq.Hybrid([FLAT, RATES], 0.3), "auto"),
+        (ASIAN, jq.Hybrid([jq.Quanto(MODELS[2], 0.04, 0.1, 0.3), RATES], 0.3), "regression"),
+        (jq.Swaption(jq.Swap(0.04, [2, 3, 4], start=1), [1, 2, 3]), RATES, "auto"),
+    ],
 }
 
 

@@ -13,8 +13,8 @@ from oracles import FIRST_ORDER, assert_agrees, assert_matches_sample, black_sch
 
 import jaxqmc as jq
 from jaxqmc._core.derivatives import KINK
+from jaxqmc._models.gaussian import as_gaussian
 from jaxqmc._pricing.problem import Problem
-from jaxqmc._simulation.scheme import as_gaussian
 
 HESTON = jq.Heston(100, 0.03, v0=0.04, kappa=2, theta=0.05, xi=0.3, rho=-0.7)
 

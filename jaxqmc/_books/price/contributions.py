@@ -17,6 +17,8 @@ from jaxqmc._core.checks import as_array, warn
 from jaxqmc._core.subclassing import with_fields
 from jaxqmc._core.types import PyTree, RealLike
 from jaxqmc._models.base import Model
+from jaxqmc._models.hybrid.composite import composition_of, map_members
+from jaxqmc._models.hybrid.quanto import Quanto
 from jaxqmc._models.local.implied.surface import ImpliedSurface
 from jaxqmc._models.local.local_surface import LocalSurface
 from jaxqmc._models.local.model import LocalVolatility
@@ -37,13 +39,16 @@ def with_contributions(priced: Priced, trade: Trade, scenarios: Sequence[Scenari
             names = _names(trade, model)
             delta, gamma, vega = map(Sample.of, (risk.delta, risk.gamma, risk.vega))
             contributions |= {("rho",): Sample.of(risk.rho), ("theta",): Sample.of(risk.theta)}
+            contributions |= {} if names else {("vega", _rate_name(trade)): vega}
             for row, name in enumerate(names):
                 contributions |= {("delta", name): delta.entry(row), ("vega", name): vega.entry(row)}
                 contributions |= {
                     ("gamma", name, other): gamma.entry(row, column) for column, other in enumerate(names)
                 }
             try:
-                contributions |= dict(_grids(product, model, names, fixed)) | {GRIDS: contributions["value",] * 0}
+                contributions |= dict(_grids(product, model, names, _rate_name(trade), fixed)) | {
+                    GRIDS: contributions["value",] * 0
+                }
             except Exception as error:
                 warn(f"vega by quote and correlation risk leave this trade out: {describe_error(error)}")
         contributions |= _ladder(product, model, scenarios, fixed)
@@ -52,6 +57,10 @@ def with_contributions(priced: Priced, trade: Trade, scenarios: Sequence[Scenari
     ):
         priced.row["warning"] = warning
     return Priced(priced.row, contributions=contributions)
+
+
+def _rate_name(trade: Trade) -> str:
+    return f"{trade.currency} rate" if trade.currency else "rate"
 
 
 def _names(trade: Trade, model: Model) -> list[str]:
@@ -65,34 +74,51 @@ def _names(trade: Trade, model: Model) -> list[str]:
     return [f"{f'asset {n}, ' if len(spots) > 1 else ''}spot {spot:.12g}" for n, spot in enumerate(spots, 1)]
 
 
-def _grids(product: Product, model: Model, names: list[str], keywords: PriceKeywords) -> Iterator[tuple[Key, Sample]]:
-    """Vega by quote and correlation risk, from one gradient of each replicate."""
-    surfaces = model._surfaces if isinstance(model, LocalVolatility) else ()
+def _grids(
+    product: Product, model: Model, names: list[str], rate: str, keywords: PriceKeywords
+) -> Iterator[tuple[Key, Sample]]:
+    """Vega by quote and correlation risk, from one gradient of each replicate. A random `rate` has this name."""
+    members, left = composition_of(model).members, iter(names)
+    surfaces = [
+        x for own in members for x in (own._surfaces if isinstance(own, LocalVolatility) else [None] * own._assets)
+    ]
+    rows = [name for own in members for name in [next(left) for _ in range(own._assets)] or [rate]]
     grids = {asset: item for asset, item in enumerate(surfaces) if isinstance(item, ImpliedSurface | LocalSurface)}
     inputs: dict[str, PyTree] = {"quotes": {asset: jnp.asarray(item.volatilities) for asset, item in grids.items()}}
-    if len(names) > 1 and "correlation" in model._leaf_fields:
-        given = vars(model)["correlation"]
+    holder = model
+    while isinstance(holder, Quanto):  # Its own correlation is that with the exchange rate.
+        holder = holder.model
+    if len(rows) > 1 and "correlation" in holder._leaf_fields:
+        given = vars(holder)["correlation"]
         inputs["correlation"] = jnp.asarray(
-            np.where(np.eye(len(names), dtype=bool), 1.0, 0.0 if given is None else given)
+            np.where(np.eye(len(rows), dtype=bool), 1.0, 0.0 if given is None else given)
         )
     if not jax.tree.leaves(inputs):
         return
 
     def replicates(inputs: dict[str, PyTree]) -> Array:
-        fields = {name: value for name, value in inputs.items() if name != "quotes"}
-        if grids:
-            moved = {asset: grids[asset]._replace(volatilities=quotes) for asset, quotes in inputs["quotes"].items()}
-            by_asset = tuple(moved.get(asset, surface) for asset, surface in enumerate(surfaces))
-            fields["surface"] = by_asset if model._shape else by_asset[0]
-        return price(product, model._replace(**fields), **keywords).replicate_values
+        moved = {asset: grids[asset]._replace(volatilities=quotes) for asset, quotes in inputs["quotes"].items()}
+
+        def quoted(member: Model, assets: slice) -> Model:
+            if not isinstance(member, LocalVolatility):
+                return member
+            return member._with(moved.get(asset, own) for asset, own in enumerate(member._surfaces, assets.start))
+
+        return price(product, map_members(_correlated(model, inputs), quoted), **keywords).replicate_values
 
     gradients = jax.tree.map(lambda x: np.moveaxis(np.asarray(x, float), 0, -1), jax.jacrev(replicates)(inputs))
     for asset, gradient in gradients["quotes"].items():
         yield ("quotes", names[asset], _axes(grids[asset])), Sample.of_replicates(gradient)
-    for row, column in itertools.permutations(range(len(names)), 2) if "correlation" in inputs else ():
+    for row, column in itertools.permutations(range(len(rows)), 2) if "correlation" in inputs else ():
         # Each of a pair's two entries holds half of its risk.
         pair = gradients["correlation"][row, column] + gradients["correlation"][column, row]
-        yield ("correlation", names[row], names[column]), Sample.of_replicates(pair)
+        yield ("correlation", rows[row], rows[column]), Sample.of_replicates(pair)
+
+
+def _correlated(model: Model, inputs: dict[str, PyTree]) -> Model:
+    if isinstance(model, Quanto):
+        return model._replace(model=_correlated(model.model, inputs))
+    return model._replace(correlation=inputs["correlation"]) if "correlation" in inputs else model
 
 
 def _axes(surface: ImpliedSurface | LocalSurface) -> Axes:
@@ -127,6 +153,8 @@ def _ladder(product: Product, model: Model, scenarios: Sequence[Scenario], keywo
 
 def _shifted(model: Model, scenario: Scenario) -> Model:
     """The model with every spot and volatility moved, as delta and vega move them."""
+    if not model._assets:
+        return model
     if shift := scenario.volatility_shift:
         fields, higher = (model.shift_volatility(jnp.full(model._shape, x)) for x in (shift, shift + 1e-4))
         if not fields:
@@ -135,4 +163,4 @@ def _shifted(model: Model, scenario: Scenario) -> Model:
         if any(np.any(b < a) for a, b in zip(*map(jax.tree.leaves, (fields, higher)), strict=True)):
             raise ValueError("the volatility would be negative")
         model = with_fields(model, "shift_volatility", fields)
-    return model._replace(spot=as_array(model.spot) * (1 + scenario.spot_shift))
+    return model._with_spot(as_array(model.spot) * (1 + scenario.spot_shift))

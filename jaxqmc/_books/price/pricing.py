@@ -235,7 +235,7 @@ def _price_all(
 def _small_paths(trade: Trade, replicates: int, request: _Request) -> int:
     """The most paths with which the trade counts as small: a power of two."""
     steps = len(getattr(trade.product, "times", None) or ()) + (getattr(trade.model, "steps_per_year", None) or 1)
-    assets = max(getattr(trade.model, "_shape", ()), default=1)
+    assets = max((1, *getattr(trade.model, "_shape", ())))
     runs = (16 if request.greeks else 1) + len(request.scenarios)
     return 1 << (_SMALL_WORK // (replicates * steps * assets * runs)).bit_length() >> 1
 

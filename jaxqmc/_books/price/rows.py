@@ -54,6 +54,7 @@ class Row(TypedDict, total=False):
     quantity: float
     value: Numbers
     underlyings: list[str]
+    currency: str
     warning: str
     error: str
 
@@ -119,6 +120,7 @@ def _position(trade: Trade, estimate: Estimate, risk: Greeks | None) -> dict[str
     """The columns that follow from the trade's quantity and underlyings."""
     names = [trade.underlyings] if isinstance(trade.underlyings, str) else list(trade.underlyings)
     columns: dict[str, object] = {"underlyings": names} if names else {}
+    columns |= {"currency": trade.currency} if trade.currency else {}
     if trade.quantity is None or trade.quantity != trade.quantity:
         return columns
     columns["quantity"] = quantity = cast(float, as_real("quantity", trade.quantity))

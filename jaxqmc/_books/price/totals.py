@@ -36,6 +36,7 @@ class Totals(TypedDict, total=False):
 
     trades: Required[int]
     left_out: Required[Ids]
+    currency: str
     value: Numbers
     rho: Numbers
     theta: Numbers
@@ -65,10 +66,12 @@ class Report(TypedDict, total=False):
 def report(trades: Sequence[Trade], results: Sequence[Priced], scenarios: Sequence[Scenario]) -> Report:
     """In a book with no quantity at all, each trade counts once."""
     default = 1.0 if all(trade.quantity is None for trade in trades) else math.nan
+    currency = next(filter(None, (trade.reporting_currency or trade.currency for trade in trades)), None)
     sums: Contributions = {}
     held: list[tuple[str | int, Contributions]] = []
     for trade, priced in zip(trades, results, strict=True):
         quantity = default if trade.quantity is None or "error" in priced.row else float(trade.quantity)
+        quantity *= _exchange_rate(trade, currency)
         contributions = priced.contributions if priced.contributions and math.isfinite(quantity) else {}
         held.append((trade.id, contributions))
         for key, sample in contributions.items():
@@ -79,6 +82,8 @@ def report(trades: Sequence[Trade], results: Sequence[Priced], scenarios: Sequen
 
     left_out = without(("value",))
     totals = cast(Totals, {"trades": len(trades) - len(left_out), "left_out": left_out, **_columns(sums, "value")})
+    if currency:
+        totals["currency"] = currency
     if ("rho",) in sums:
         totals.update(_greeks(sums))
         totals["left_out_of_grids"] = without(GRIDS)
@@ -97,6 +102,14 @@ def report(trades: Sequence[Trade], results: Sequence[Priced], scenarios: Sequen
     return result
 
 
+def _exchange_rate(trade: Trade, currency: str | None) -> float:
+    """Into the currency of the totals. It is NaN if the trade does not say."""
+    if trade.reporting_currency in (None, trade.currency) and trade.exchange_rate is None:
+        return 1.0 if trade.currency in (None, currency) else math.nan
+    known = trade.reporting_currency == currency and trade.exchange_rate is not None and trade.exchange_rate > 0
+    return cast(float, trade.exchange_rate) if known else math.nan
+
+
 def _columns(sums: Contributions, measure: str, *of: str | Scenario) -> dict[str, Numbers]:
     """A sum over no trades is None, since 0 could be taken for a result."""
     sample = sums.get((measure, *of))
@@ -104,10 +117,11 @@ def _columns(sums: Contributions, measure: str, *of: str | Scenario) -> dict[str
 
 
 def _greeks(sums: Contributions) -> Totals:
-    names = [str(key[1]) for key in sums if key[0] == "delta"]
+    names = [str(key[1]) for key in sums if key[0] == "vega"]
     totals = cast(Totals, _columns(sums, "rho") | _columns(sums, "theta"))
     totals["underlyings"] = {
-        name: _columns(sums, "delta", name) | _columns(sums, "gamma", name, name) | _columns(sums, "vega", name)
+        name: (_columns(sums, "delta", name) | _columns(sums, "gamma", name, name) if ("delta", name) in sums else {})
+        | _columns(sums, "vega", name)
         for name in names
     }
     if paired := _paired(sums, "gamma"):

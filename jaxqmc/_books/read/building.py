@@ -8,6 +8,7 @@ from typing import NamedTuple
 from jaxqmc._books import limits, trade_warnings
 from jaxqmc._books.errors import BAD_VALUE, FieldError, KeyPath, at_path
 from jaxqmc._books.read.calls import Call
+from jaxqmc._books.read.currencies import Conversion
 from jaxqmc._books.read.descriptions import TIMES, Reader
 from jaxqmc._books.read.schedules import Schedule
 from jaxqmc._books.trade import Trade
@@ -23,6 +24,7 @@ class Position(NamedTuple):
     quantity: float | None = None
     underlyings: tuple[str, ...] = ()
     problem: str | None = None  # why the quantity is NaN
+    conversion: Conversion = Conversion()
 
     @classmethod
     def read(cls, quantity: object, underlyings: tuple[str, ...], reader: Reader) -> "Position":
@@ -84,7 +86,9 @@ class Size:
         elif name == "volatilities":
             points = len(items) * _longest(items)
             self.curve_points, self.surface_points = self.curve_points + points, max(self.surface_points, points)
-        elif call.path == ("model",):
+        elif name == "models":
+            self.assets = max(self.assets, sum(Size().add(item).assets for item in items if isinstance(item, Call)))
+        elif isinstance(call.function, type) and issubclass(call.function, Model):
             self.assets = max(self.assets, len(items))
 
 
@@ -107,8 +111,11 @@ def build_trades(trades: list[ParsedTrade]) -> list[Trade]:
 
 
 def _build(trade: ParsedTrade, sizes: dict[Call[object], Size]) -> Trade:
-    name, locate, calls, (quantity, underlyings, problem) = trade
+    name, locate, calls, (quantity, underlyings, problem, conversion) = trade
     warnings = [f"{locate(('quantity',))}: {problem}. The totals leave this trade out"] if problem else []
+    if conversion.problem:
+        warnings.append(f"{locate(('currency',))}: {conversion.problem}. The totals leave this trade out")
+    held = quantity, underlyings, conversion.currency, conversion.reporting_currency, conversion.exchange_rate
     try:
         if isinstance(calls, FieldError):
             raise calls.bare()
@@ -125,8 +132,8 @@ def _build(trade: ParsedTrade, sizes: dict[Call[object], Size]) -> Trade:
             _check_steps(steps_per_year * max(product.maturity, 1), model_size)
     except BAD_VALUE as raised:
         error = at_path((), raised)
-        return Trade(name, None, None, f"{error.place or locate(error.path)}: {error}", None, quantity, underlyings)
-    return Trade(name, product, model, None, trade_warnings.join(warnings) if warnings else None, quantity, underlyings)
+        return Trade(name, None, None, f"{error.place or locate(error.path)}: {error}", None, *held)
+    return Trade(name, product, model, None, trade_warnings.join(warnings) if warnings else None, *held)
 
 
 def _check_steps(steps: float, model: Size) -> None:

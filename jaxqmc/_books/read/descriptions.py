@@ -8,7 +8,17 @@ from dataclasses import dataclass, replace
 from typing import Self, TypeAlias, TypeVar
 
 from jaxqmc._books import limits
-from jaxqmc._books.catalogue import CURVES, DIVIDENDS, PRODUCTS, REQUIRED, SURFACES, Catalogue, defaults, normalise
+from jaxqmc._books.catalogue import (
+    CURVES,
+    DIVIDENDS,
+    MODELS,
+    PRODUCTS,
+    REQUIRED,
+    SURFACES,
+    Catalogue,
+    defaults,
+    normalise,
+)
 from jaxqmc._books.errors import BAD_VALUE, FieldError, KeyPath, Locator, at_path, errors_at
 from jaxqmc._books.read.calls import Call
 from jaxqmc._books.read.schedules import (
@@ -17,12 +27,13 @@ from jaxqmc._books.read.schedules import (
     checked_extremum,
     checked_past_fixings,
     dated_curve,
+    period_start,
     times_to_come,
 )
 from jaxqmc._books.text.cells import Timed, narrow
 from jaxqmc._books.text.dates import EPOCH, as_date, find_date, find_serial_date, year_fraction
 from jaxqmc._books.text.numbers import NumberFormat, read_flag
-from jaxqmc._core.checks import as_count, hours_dropped, show, suggestion, warn
+from jaxqmc._core.checks import DAYS_IN_YEAR, as_count, hours_dropped, show, suggestion, warn
 from jaxqmc._market.business_days import add_period, as_period, find_period
 from jaxqmc._market.quoted_curve import COMPOUNDINGS, HOLDS, quoted_curve
 from jaxqmc._market.schedule import schedule
@@ -33,9 +44,11 @@ T = TypeVar("T")
 _RATIOS = {"rate", "dividend", "volatility", "correlation", "sigma", "xi", "rho", "values", "weights"}
 _RATIOS |= {"autocall", "coupon", "coupon_barrier", "knock_in", "put_strike", "fixing_weights"}
 _RATIOS |= {"jump_mean", "jump_volatility", "volatilities", "spreads"}
+_RATIOS |= {"fx_volatility", "mean_reversion", "fixed_rate", "running_rate"}
 TIMES = ("times", "maturities", "knock_in_times")
 # These take one object for all assets, or a list with one for each.
 _BY_ASSET: dict[str, Catalogue] = {"cash_dividends": DIVIDENDS, "surface": SURFACES}
+_INSIDE: dict[str, Catalogue] = {"model": MODELS, **dict.fromkeys(("underlying", "product", "swap"), PRODUCTS)}
 _CODE = ("basis", "policy")
 _FEW_DAYS = 7  # for which the time of day matters
 _WORDS = {normalise(word).removesuffix("s"): word for word in (*HOLDS, *COMPOUNDINGS)}
@@ -81,6 +94,22 @@ def only_keys(description: object, names: Iterable[str], owner: str) -> dict[str
         hint = suggestion(key, names) or f" It takes {', '.join(name for name in names if name not in _CODE)}"
         raise ValueError(f"{owner} has no argument {show(key)}.{hint}")
     return given
+
+
+def name_key(name: str) -> str:
+    """Names match in any letter case and width."""
+    return " ".join(narrow(name).casefold().split())
+
+
+def by_name(description: object, path: KeyPath) -> dict[str, tuple[str, object]]:
+    """An object's entries, each with its own spelling."""
+    entries: dict[str, tuple[str, object]] = {}
+    with errors_at(path):
+        for name, value in () if description is None else as_object(description):
+            if name_key(name) in entries:
+                raise FieldError(path, f"{show(name)} appears twice", getattr(name, "place", None))
+            entries[name_key(name)] = (name.strip(), value)
+    return entries
 
 
 @dataclass(frozen=True)
@@ -175,13 +204,18 @@ class Reader:
 
     # Each of the next methods converts the argument `name` of the call at `path`.
 
-    def _product(self, name: str, value: object, path: KeyPath) -> object:
-        return self.read(PRODUCTS, value, (*path, name))
+    def _inside(self, name: str, value: object, path: KeyPath) -> object:
+        if name == "swap" and isinstance(value, JsonObject) and not value.has("type"):
+            value = JsonObject([("type", "Swap"), *value])
+        return self.read(_INSIDE[name], value, (*path, name))
 
-    def _products(self, name: str, value: object, path: KeyPath) -> object:
+    def _several(self, name: str, value: object, path: KeyPath) -> object:
         if not isinstance(value, list):
-            raise ValueError(f"expected a list of products in square brackets, got {show(value)}")
-        return [self.read(PRODUCTS, item, (*path, f"{name}[{n}]")) for n, item in enumerate(value)]
+            raise ValueError(f"expected a list of {name} in square brackets, got {show(value)}")
+        return [self.read(_INSIDE[name[:-1]], item, (*path, f"{name}[{n}]")) for n, item in enumerate(value)]
+
+    def _indices(self, name: str, value: object, path: KeyPath) -> object:
+        return value
 
     def _by_asset(self, name: str, value: object, path: KeyPath) -> object:
         if not isinstance(value, list):
@@ -205,6 +239,22 @@ class Reader:
     def _start(self, name: str, value: object, path: KeyPath) -> object:
         date = self.find_date(value)
         return 0.0 if date and self.today and date < self.today else self.time(value)
+
+    def _period_start(self, name: str, value: object, path: KeyPath) -> object:
+        date = self.find_date(value)
+        return (
+            (date - self.today).days / DAYS_IN_YEAR if date and self.today and date < self.today else self.time(value)
+        )
+
+    def _accruals(self, name: str, value: object, path: KeyPath) -> object:
+        if not isinstance(value, str):
+            return self._numeric(name, value, path)
+        if self.today is None:
+            raise ValueError("a day count needs a valuation date")
+        return Call(accrued_coupons, {"today": self.today, "rate": 1.0, "day_count": value}, (*path, name))
+
+    def _simple_rate(self, name: str, value: object, path: KeyPath) -> object:
+        return self.number(value, percent=True)
 
     def _times(self, name: str, value: object, path: KeyPath) -> object:
         path = (*path, name)
@@ -292,6 +342,8 @@ class Reader:
         dates = times.arguments.get("schedule") if isinstance(times, Call) else None
         if isinstance(coupon, Call) and coupon.function is accrued_coupons:
             coupon.arguments["times"] = dates or times
+        if "accruals" in names:
+            self._follow_periods(dates or times, arguments, path)
         if isinstance(dates, Schedule) and dates.start is not None:
             for name, check, default in (
                 ("past_fixings", checked_past_fixings, ()),
@@ -299,6 +351,16 @@ class Reader:
             ):
                 if name in names:
                     arguments[name] = Call(check, {"of": dates, name: arguments.get(name, default)}, path)
+
+    def _follow_periods(self, times: object, arguments: dict[str, object], path: KeyPath) -> None:
+        """A swap's first period to come begins where its schedule says."""
+        start = arguments.get("start", 0.0)
+        if isinstance(times, Schedule) and (times.start is not None or "start" not in arguments):
+            arguments["start"] = Call(period_start, {"schedule": times, "start": arguments.get("start")}, path)
+        if isinstance(accruals := arguments.get("accruals"), Call) and self.today and isinstance(start, float):
+            stated = not isinstance(times, Schedule) or times.start is None
+            first = self.today + datetime.timedelta(round(start * DAYS_IN_YEAR)) if stated else None
+            accruals.arguments |= {"times": times, "start": first}
 
 
 def _each(convert: Callable[[object], T], values: list[object], path: KeyPath) -> list[T]:
@@ -316,8 +378,10 @@ def _each(convert: Callable[[object], T], values: list[object], path: KeyPath) -
 Converter: TypeAlias = Callable[[Reader, str, object, KeyPath], object]
 
 _BY_NAME: dict[str, Converter] = {
-    "underlying": Reader._product,
-    "products": Reader._products,
+    **dict.fromkeys(_INSIDE, Reader._inside),
+    **dict.fromkeys(("products", "models"), Reader._several),
+    "assets": Reader._indices,
+    "accruals": Reader._accruals,
     "window": Reader._window,
     "maturity": Reader._maturity,
     "start": Reader._start,
@@ -340,4 +404,7 @@ def _signature(function: Callable[..., object]) -> tuple[list[str], dict[str, Co
     """The arguments that must be given, and the converter of each."""
     signature = defaults(function)
     required = [name for name, default in signature.items() if default is REQUIRED]
-    return required, {name: _converter(name, default) for name, default in signature.items()}
+    converters = {name: _converter(name, default) for name, default in signature.items()}
+    if "accruals" in signature:  # A period may have begun, and a cap's strike is a rate.
+        converters |= {"start": Reader._period_start, "strike": Reader._simple_rate}
+    return required, converters

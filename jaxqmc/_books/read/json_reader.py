@@ -10,10 +10,14 @@ from jaxqmc._books.errors import FieldError, KeyPath, errors_at
 from jaxqmc._books.read.building import ParsedTrade, Position
 from jaxqmc._books.read.calls import Call
 from jaxqmc._books.read.conventions import with_date_order
+from jaxqmc._books.read.currencies import SETTLEMENT, Conversion, Settlement
 from jaxqmc._books.read.descriptions import JsonObject, Reader, as_object, split_keys
 from jaxqmc._books.read.market import Market
+from jaxqmc._books.read.mixed_models import is_on_rates, model_for, rate_model, settlement_for
 from jaxqmc._core.checks import show, suggestion, warn
 from jaxqmc._models.base import Model
+from jaxqmc._products.base import Product
+from jaxqmc._products.rates.swap import Swap
 
 LATEST = 3
 _MARKET_VERSIONS = [("version", number) for number in range(2, LATEST + 1)]
@@ -37,7 +41,11 @@ def read_json(text: str, reader: Reader, market: Market | None) -> list[ParsedTr
     reader = _file_reader(reader, found, trades)
     if "market" in found:
         market = Market(found["market"], reader)
-    book = _Book(market.applied_to(reader) if market else reader, found.get("model"), market)
+    book = _Book(market.applied_to(reader) if market else reader, found.get("model"), market, version)
+    if version < 3 and (
+        keys := {key for trade in trades if isinstance(trade, JsonObject) for key in SETTLEMENT if trade.has(key)}
+    ):
+        warn(f'the keys {show(sorted(keys))[1:-1]} of trades are ignored. To price with them, use "version": 3')
     return [book.trade(number, trade) for number, trade in enumerate(trades, 1)]
 
 
@@ -134,8 +142,11 @@ def _shared_model(description: object, reader: Reader) -> Call[Model] | FieldErr
 class _Book:
     """What the trades of a file share."""
 
-    def __init__(self, reader: Reader, model: object, market: Market | None) -> None:
-        self.reader, self.shared = reader, _shared_model(model, reader)
+    def __init__(self, reader: Reader, model: object, market: Market | None, version: int) -> None:
+        self.reader, self.shared, self.version = reader, _shared_model(model, reader), version
+        self.rates = market  # which may have currencies alone
+        if market:
+            market.version = version
         self.market = market if market and market.has_underlyings else None
         self.models: dict[object, Call[Model]] = {}
 
@@ -146,13 +157,17 @@ class _Book:
             with errors_at(()):
                 name = _id(split_keys(as_object(trade), ["id"])[0].get("id"), name)
                 position = self._position(as_object(trade))
+                settlement = Settlement.read(split_keys(as_object(trade), SETTLEMENT if self.version > 2 else ())[0])
+                code = settlement.currency
+                position = position._replace(conversion=self.rates.conversion(code) if self.rates else Conversion(code))
                 found, others = split_keys(as_object(trade), _TRADE_KEYS)
                 _refuse_misspelling(found, others)
                 if "product" not in found:
                     raise ValueError("the key 'product' is missing")
             reader = self.reader.with_valuation_date(found.get("valuation_date"))
             product = reader.read(PRODUCTS, found["product"], ("product",))
-            if (model := self._own_model(found.get("model"), position.underlyings, others, reader)) is not None:
+            model = self._own_model(found.get("model"), position.underlyings, others, reader, settlement, product)
+            if model is not None:
                 return ParsedTrade(name, locate, (product, model), position)
         except FieldError as error:
             return ParsedTrade(name, locate, error.bare(), position)
@@ -175,22 +190,39 @@ class _Book:
         return Position.read(quantities[0] if len(quantities) == 1 else quantities, names, self.reader)
 
     def _own_model(
-        self, description: object, names: tuple[str, ...], others: dict[str, object], reader: Reader
+        self,
+        description: object,
+        names: tuple[str, ...],
+        others: dict[str, object],
+        reader: Reader,
+        settlement: Settlement,
+        product: Call[Product],
     ) -> Call[Model] | None:
-        if not (self.market and names):
-            for key in others if self.market else ():
-                if others[key] is not None and (hint := suggestion(key, ["underlyings"])):
-                    raise FieldError((), f"the key {show(key)} names no underlying.{hint}")
-            return None if description is None else reader.read(MODELS, description, ("model",))
-        same = (names, repr(description), reader.today)
-        if same not in self.models:
-            kind, own = description, JsonObject()
-            if isinstance(description, JsonObject):
-                with errors_at(("model",)):
-                    kind = split_keys(description, ["type"])[0].get("type")
-                own = JsonObject(entry for entry in description if normalise(entry[0]) != "type")
-            self.models[same] = self.market.model(names, kind, own, reader)
-        return self.models[same]
+        if self.market and names:
+            same = (names, repr(description), reader.today, settlement := settlement_for(product, settlement))
+            if same not in self.models:
+                self.models[same] = model_for(self.market, names, *_kind_and_own(description), reader, settlement)
+            return self.models[same]
+        for key in others if self.market else ():
+            if others[key] is not None and (hint := suggestion(key, ["underlyings"])):
+                raise FieldError((), f"the key {show(key)} names no underlying.{hint}")
+        if (
+            self.rates
+            and is_on_rates(product)
+            and not (isinstance(description, JsonObject) and description.has("type"))
+        ):
+            return rate_model(self.rates, *_kind_and_own(description), reader, settlement, product.function is Swap)
+        settlement.check_unused()
+        return None if description is None else reader.read(MODELS, description, ("model",))
+
+
+def _kind_and_own(description: object) -> tuple[object, JsonObject]:
+    """Beside a market, a model is a name or an object with some of its arguments."""
+    if not isinstance(description, JsonObject):
+        return description, JsonObject()
+    with errors_at(("model",)):
+        kind = split_keys(description, ["type"])[0].get("type")
+    return kind, JsonObject(entry for entry in description if normalise(entry[0]) != "type")
 
 
 def _id(value: object, default: str | int) -> str | int:

@@ -17,10 +17,10 @@ from jaxqmc._books.read.json_reader import read_json, read_json_market
 from jaxqmc._books.read.market import Market
 from jaxqmc._books.read.sheets.columns import find_columns
 from jaxqmc._books.read.sheets.csv_reader import read_rows, with_conventions
-from jaxqmc._books.read.sheets.csv_versions import HOW_TO_TURN_ON
+from jaxqmc._books.read.sheets.csv_versions import HOW_TO_TURN_ON, latest_marked
 from jaxqmc._books.read.sheets.frames import frame_rows, frame_trades, is_frame
 from jaxqmc._books.read.sheets.market_sheets import MarketSheets, check_unused
-from jaxqmc._books.read.sheets.sheet import Sheet, find_sheet, read_sheet
+from jaxqmc._books.read.sheets.sheet import TITLE_LINES, Sheet, find_sheet, read_sheet
 from jaxqmc._books.read.sheets.workbook import Workbook, is_workbook, read_workbook
 from jaxqmc._books.text.dates import ORDERS, as_date
 from jaxqmc._books.text.decoding import decode
@@ -159,7 +159,7 @@ def _read_frame(frame: "DataFrame", reader: Reader, market: Market | None) -> li
 def _read_workbook(book: Workbook, name: str | None, reader: Reader, market: Market | None) -> list[ParsedTrade]:
     sheet = _sheet_of_trades(book, name)
     others = {title: rows for title, rows in book.sheets.items() if title != sheet.name and rows}
-    parts = MarketSheets(others)
+    parts = MarketSheets(others, sheet.version)
     check_unused([title for title in others if title not in parts.used])
     reader = replace(reader, epoch=book.epoch)
     if parts.description is None or not sheet.rows:
@@ -200,7 +200,8 @@ def _load_market(file: BookFile, reader: Reader, encoding: str | None) -> Market
         content = read_content(file, reader, encoding)
         if isinstance(content, str):
             return read_json_market(content, reader)
-        parts = MarketSheets(content.sheets)
+        cells = (cell for rows in content.sheets.values() for _, row in rows[:TITLE_LINES] for cell in row)
+        parts = MarketSheets(content.sheets, latest_marked(cells))
         if parts.description is None:
             raise ValueError("the workbook has no sheet Underlyings")
         check_unused(

@@ -1,22 +1,33 @@
 """The market that a book's trades share, from which each gets its model by naming its underlyings."""
 
+import contextlib
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import TypeAlias
 
 from jaxqmc._books import limits
-from jaxqmc._books.catalogue import MODELS, REQUIRED, defaults
+from jaxqmc._books.catalogue import ASSET_MODELS, MODELS, REQUIRED, defaults
 from jaxqmc._books.errors import FieldError, KeyPath, errors_at
 from jaxqmc._books.read.calls import Call
-from jaxqmc._books.read.descriptions import JsonObject, Reader, as_object, only_keys
-from jaxqmc._books.text.cells import narrow
+from jaxqmc._books.read.currencies import Conversion, Currencies, as_code
+from jaxqmc._books.read.descriptions import JsonObject, Reader, as_object, by_name, name_key, only_keys
 from jaxqmc._books.text.dates import as_date
 from jaxqmc._core.checks import show, suggestion
 from jaxqmc._models.base import Model
 from jaxqmc._models.local.local_surface import LocalSurface
 
-_KEYS = ("valuation_date", "rate", "curves", "underlyings", "correlations", "holidays", "comment", "description")
+_KEYS: tuple[str, ...] = (
+    "valuation_date",
+    "rate",
+    "curves",
+    "underlyings",
+    "correlations",
+    "holidays",
+    "comment",
+    "description",
+)
+_KEYS += ("currency", "currencies", "exchange_rates")
 _DEFAULT_TYPES = {"cash_dividends": "Dividends", "surface": "ImpliedSurface"}
 _ROOT = ("market",)
 
@@ -25,13 +36,8 @@ Fields: TypeAlias = dict[str, object]
 
 def underlying_fields() -> list[str]:
     """What a market can say of one underlying."""
-    names = (name for cls in MODELS.classes.values() for name in defaults(cls) if name != "correlation")
-    return ["model", *dict.fromkeys(names)]
-
-
-def name_key(name: str) -> str:
-    """Names match in any letter case and width."""
-    return " ".join(narrow(name).casefold().split())
+    names = (name for cls in ASSET_MODELS for name in defaults(cls) if name != "correlation")
+    return ["model", *dict.fromkeys(names), "currency"]
 
 
 class Market:
@@ -41,15 +47,15 @@ class Market:
     """
 
     def __init__(self, description: object, reader: Reader, places: Mapping[KeyPath, str] | None = None) -> None:
-        self._places = places or {}
+        self._places, self.version = places or {}, 2  # That of its book.
         self._values: dict[tuple[object, ...], object] = {}
         try:
             with errors_at(_ROOT):
                 found = only_keys(description, _KEYS, "the market")
-            self._reader = replace(reader.with_valuation_date(found.get("valuation_date")), locate=self._locate)
-            self._rate, self._correlations = found.get("rate"), found.get("correlations")
-            self._curves = _by_name(found.get("curves"), (*_ROOT, "curves"))
-            self._underlyings = _by_name(found.get("underlyings"), (*_ROOT, "underlyings"))
+            self._reader = replace(reader.with_valuation_date(found.get("valuation_date")), locate=self.locate)
+            self.currencies, self._correlations = Currencies(found), found.get("correlations")
+            self._curves = by_name(found.get("curves"), (*_ROOT, "curves"))
+            self._underlyings = by_name(found.get("underlyings"), (*_ROOT, "underlyings"))
             self._pairs = self._read_pairs()
             self._holidays = []
             with errors_at((*_ROOT, "holidays")):
@@ -59,7 +65,7 @@ class Market:
                 with errors_at((*_ROOT, "holidays"), day):
                     self._holidays.append(as_date(day, reader.date_order, reader.epoch))
         except FieldError as error:
-            raise ValueError(f"{error.place or self._locate(error.path)}: {error}") from None
+            raise ValueError(f"{error.place or self.locate(error.path)}: {error}") from None
 
     @property
     def has_underlyings(self) -> bool:
@@ -76,24 +82,43 @@ class Market:
         """The names as the market spells them."""
         return tuple(self._underlyings.get(name_key(name), (name,))[0] for name in names)
 
-    def model(self, names: tuple[str, ...], kind: object, own: JsonObject, reader: Reader) -> Call[Model]:
-        """The model of this `kind`, if one is named. The trade's `own` arguments come before the market's."""
+    @contextlib.contextmanager
+    def placing_errors(self) -> Iterator[None]:
+        """An error in the market says where in it the cause is."""
         try:
-            return self._model(names, kind, own, reader)
+            yield
         except FieldError as error:
-            is_ours = error.path[:1] == _ROOT
-            raise FieldError(
-                error.path, str(error), error.place or (self._locate(error.path) if is_ours else None)
-            ) from None
+            place = error.place or (self.locate(error.path) if error.path[:1] == _ROOT else None)
+            raise FieldError(error.path, str(error), place) from None
 
-    def _model(self, names: tuple[str, ...], kind: object, own: JsonObject, reader: Reader) -> Call[Model]:
+    def assets(self, names: tuple[str, ...]) -> dict[str, Fields]:
         with errors_at(("underlyings",)):
             limits.at_most("assets", len(names), limits.ASSETS)
             if len(set(names)) < len(names):
                 raise ValueError(f"an underlying is named twice in {show(names)}")
-            assets = {name: self._fields(name) for name in names}
+            return {name: self._fields(name) for name in names}
+
+    def currency_of(self, name: str) -> str | None:
+        path = (*_ROOT, "underlyings", name, "currency")
+        if (code := as_code(self._fields(name).get("currency"), path)) and self.currencies.home is None:
+            raise FieldError(path, "the market must name the currency of its totals too")
+        return code or self.currencies.home
+
+    def rate_of(self, name: str, reader: Reader) -> object:
+        return self._value(name, "rate", self._fields(name), replace(self._reader, today=reader.today))
+
+    def conversion(self, code: str | None) -> Conversion:
+        return self.currencies.conversion(code, self._reader)
+
+    def term(self, path: KeyPath, value: object, reader: Reader) -> object:
+        """A number or a curve of a currency or an exchange rate. The path ends in the argument's name."""
+        return self._kept("", path[-1], {}, replace(self._reader, today=reader.today), *self._named(path, value))
+
+    def model(self, names: tuple[str, ...], kind: object, own: JsonObject, reader: Reader) -> Call[Model]:
+        """One of a single kind, with no exchange rate. The trade's `own` arguments come before the market's."""
+        assets = self.assets(names)
         with errors_at(("model",)):
-            cls = MODELS.find(kind or _default_model(assets, own))
+            cls = MODELS.find(kind or default_model(assets, own))
             signature = defaults(cls)
             given = only_keys(own, signature, cls.__name__)
             if len(names) > 1 and "correlation" not in signature:
@@ -111,8 +136,9 @@ class Market:
             if path[-1] not in shared:
                 return None
             if path[-1] == "correlation":
-                return self._locate((*_ROOT, "correlations"))
-            return " or ".join(dict.fromkeys(self._locate(self._path(name, path[-1], assets[name])) for name in names))
+                return self.locate((*_ROOT, "correlations"))
+            sources = (self._source(name, path[-1], assets[name])[0] for name in names)
+            return " or ".join(dict.fromkeys(map(self.locate, sources)))
 
         call = reader.call(cls, {**dict.fromkeys(shared), **given}, ("model",))
         return Call(cls, call.arguments | shared, call.path, locate)
@@ -128,7 +154,7 @@ class Market:
     def _shared(self, cls: type[Model], argument: str, assets: dict[str, Fields], reader: Reader) -> object:
         """The market's value of one argument for these assets, or None if it has none."""
         if argument == "correlation":
-            return self._matrix(list(assets), reader) if len(assets) > 1 else None
+            return self.matrix(list(assets), reader) if len(assets) > 1 else None
         values = [self._value(name, argument, fields, reader) for name, fields in assets.items()]
         default = defaults(cls)[argument]
         for (name, fields), value in zip(assets.items(), values, strict=True):
@@ -147,26 +173,30 @@ class Market:
         values = [default if value is None else value for value in values]
         return values[0] if len(assets) == 1 or argument == "rate" else values
 
-    def _path(self, name: str, argument: str, fields: Fields) -> KeyPath:
-        """Where the value comes from: the underlying, the market's own rate, or a curve that either names."""
-        own = argument in fields or argument != "rate"
-        value = fields.get(argument) if own else self._rate
+    def _source(self, name: str, argument: str, fields: Fields) -> tuple[KeyPath, object]:
+        """The value, and where it comes from: the underlying, its currency's rate, or a curve that either names."""
+        if argument in fields or argument != "rate":
+            return self._named((*_ROOT, "underlyings", name, argument), fields.get(argument))
+        return self._named(*self.currencies.field(self.currency_of(name), "rate"))
+
+    def _named(self, path: KeyPath, value: object) -> tuple[KeyPath, object]:
         if (
-            argument in ("rate", "dividend", "volatility")
+            path[-1] in ("rate", "dividend", "volatility")
             and isinstance(value, str)
             and name_key(value) in self._curves
         ):
-            return (*_ROOT, "curves", self._curves[name_key(value)][0])
-        return (*_ROOT, "underlyings", name, argument) if own else (*_ROOT, "rate")
+            name, value = self._curves[name_key(value)]
+            return (*_ROOT, "curves", name), value
+        return path, value
 
     def _value(self, name: str, argument: str, fields: Fields, reader: Reader) -> object:
-        """One underlying's argument. It is kept, so that a curve or a surface is built once for all trades."""
-        path = self._path(name, argument, fields)
+        """One underlying's argument."""
+        return self._kept(name, argument, fields, reader, *self._source(name, argument, fields))
+
+    def _kept(self, name: str, argument: str, fields: Fields, reader: Reader, path: KeyPath, value: object) -> object:
+        """A curve or a surface is built once for all trades."""
         key = (path, argument, reader.today)
         if key not in self._values:
-            value = fields.get(argument, self._rate if argument == "rate" else None)
-            if path[1] == "curves":
-                value = self._curves[name_key(path[2])][1]
             try:
                 self._values[key] = self._read(name, argument, value, fields, reader, path)
             except FieldError as error:
@@ -180,7 +210,7 @@ class Market:
             flat = self._value(name, "volatility", fields, reader) if argument == "surface" else None
             if not isinstance(flat, float):
                 return None
-            return Call(LocalSurface, {"times": [0.0], "spots": [1.0], "volatilities": [[flat]]}, path, self._locate)
+            return Call(LocalSurface, {"times": [0.0], "spots": [1.0], "volatilities": [[flat]]}, path, self.locate)
         with errors_at(path, value):
             if isinstance(value, list):
                 raise ValueError(f"{argument} must be that of one underlying, got the list {show(value)}")
@@ -202,17 +232,23 @@ class Market:
     def _read_pairs(self) -> dict[frozenset[str], list[object]]:
         pairs: dict[frozenset[str], list[object]] = {}
         if isinstance(self._correlations, JsonObject | list):
-            for key, (name, row) in _by_name(self._correlations, (*_ROOT, "correlations")).items():
-                for other, (_, value) in _by_name(row, (*_ROOT, "correlations", name)).items():
+            for key, (name, row) in by_name(self._correlations, (*_ROOT, "correlations")).items():
+                for other, (_, value) in by_name(row, (*_ROOT, "correlations", name)).items():
                     pairs.setdefault(frozenset((key, other)), []).append(value)
         return pairs
 
-    def _matrix(self, names: list[str], reader: Reader) -> list[list[float]]:
+    def matrix(self, names: list[str], reader: Reader, stated: bool = False) -> list[list[float]]:
+        """The correlations. If the last name is a rate's, its own must be `stated`: one for all pairs is not its."""
+        reader = replace(self._reader, today=reader.today)
         matrix = [[1.0] * len(names) for _ in names]
         path = (*_ROOT, "correlations")
         for (row, first), (column, second) in itertools.combinations_with_replacement(enumerate(names), 2):
             given = self._pairs.get(frozenset(map(name_key, (first, second))), [])
-            if row != column and not isinstance(self._correlations, JsonObject | None):
+            if (
+                row != column
+                and not isinstance(self._correlations, JsonObject | None)
+                and not (stated and second == names[-1])
+            ):
                 given = [self._correlations]
             if row != column and not given:
                 raise FieldError(path, f"the correlation of {show(first)} and {show(second)} is missing")
@@ -228,23 +264,12 @@ class Market:
                     matrix[row][column] = matrix[column][row] = number
         return matrix
 
-    def _locate(self, path: KeyPath) -> str:
+    def locate(self, path: KeyPath) -> str:
         known = (self._places[path[:end]] for end in range(len(path), 0, -1) if path[:end] in self._places)
         return next(known, ".".join(path))
 
 
-def _by_name(description: object, path: KeyPath) -> dict[str, tuple[str, object]]:
-    """An object's entries, each with its own spelling."""
-    entries: dict[str, tuple[str, object]] = {}
-    with errors_at(path):
-        for name, value in () if description is None else as_object(description):
-            if name_key(name) in entries:
-                raise FieldError(path, f"{show(name)} appears twice", getattr(name, "place", None))
-            entries[name_key(name)] = (name.strip(), value)
-    return entries
-
-
-def _default_model(assets: dict[str, Fields], own: JsonObject) -> object:
+def default_model(assets: dict[str, Fields], own: JsonObject) -> object:
     named = {MODELS.find(fields["model"]).__name__ for fields in assets.values() if "model" in fields}
     if len(named) > 1:
         raise ValueError(f"the underlyings have the models {' and '.join(sorted(named))}. Name one in the trade")

@@ -60,6 +60,21 @@ def times_to_come(schedule: Schedule) -> np.ndarray:
     return np.array([(date - schedule.today).days / DAYS_IN_YEAR for date in dates])
 
 
+def period_start(schedule: Schedule, start: float | None) -> float:
+    """When the period began, or begins, that ends on the first date to come. `start` is the trade's own, if any."""
+    if schedule.start is None:
+        raise ValueError("times must have a start date, at which the first period begins")
+    last = [schedule.start, *_split(schedule)[0]][-1]
+    own, running = ((date - schedule.today).days / DAYS_IN_YEAR for date in (schedule.start, last))
+    if start is not None and start != own:
+        raise ValueError(f"start must be that of the schedule, {schedule.start}, or be left out, got {start:g} years")
+    return running
+
+
+def even_periods(start: float, maturity: float, steps: int) -> np.ndarray:
+    return np.linspace(start, maturity, steps + 1)[1:]
+
+
 def checked_past_fixings(of: Schedule, past_fixings: RealLike) -> RealLike:
     """A fixing that is left out, or given twice, would change the weight of all the others."""
     past = _split(of)[0]

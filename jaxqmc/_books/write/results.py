@@ -25,8 +25,8 @@ def as_json(report: Report, context: dict[str, str]) -> str:
     return ", ".join(parts) + "}\n"
 
 
-def result_columns(greeks: bool, positions: bool) -> list[str]:
-    """They do not depend on which trades failed. Newer ones come last, so the released ones keep their places."""
+def result_columns(rows: Iterable[Row], greeks: bool, positions: bool) -> list[str]:
+    """Only the currency depends on the rows. Newer ones come last, so the released ones keep their places."""
     names = GREEKS if greeks else ()
     risks = [column for name in names for column in (name, f"{name}_stderr")]
     columns = ["id", "price", "stderr", *risks, "paths", "replicates", "method", "converged", "warning", "error"]
@@ -34,11 +34,11 @@ def result_columns(greeks: bool, positions: bool) -> list[str]:
     if positions:
         amounts = ["value", *(f"position_{name}" for name in names)]
         columns += ["underlyings", "quantity", *(name + end for name in amounts for end in ("", "_stderr", "_bias"))]
-    return columns
+    return columns + ["currency"] * any("currency" in row for row in rows)
 
 
 def as_csv(rows: list[Row], greeks: bool, positions: bool = False) -> str:
-    columns = result_columns(greeks, positions)
+    columns = result_columns(rows, greeks, positions)
     flat = ({**row, "underlyings": "|".join(row.get("underlyings", ()))} for row in rows)
     return _csv([columns, *([row.get(column) for column in columns] for row in flat)])
 
@@ -46,6 +46,8 @@ def as_csv(rows: list[Row], greeks: bool, positions: bool = False) -> str:
 def totals_as_csv(report: Report) -> str:
     """The totals and the scenarios, one number a row."""
     lines = ([listed(item) if isinstance(item, list) else item for item in line] for line in all_lines(report))
+    if currency := report["totals"].get("currency"):
+        return _csv([[*TotalLine._fields, "currency"], *([*line, currency] for line in lines)])
     return _csv([TotalLine._fields, *lines])
 
 

@@ -75,15 +75,17 @@ def as_workbook(report: Report, greeks: bool, positions: bool, context: Mapping[
 
 def _sheets(report: Report, greeks: bool, positions: bool, context: Mapping[str, str]) -> Iterator[tuple[str, Lines]]:
     rows = report["results"]
-    columns = result_columns(greeks, positions)
+    columns = result_columns(rows, greeks, positions)
     yield "Results", _table(columns, ([_result(row, column) for column in columns] for row in rows))
     if any(isinstance(row.get("delta"), list) for row in rows):
         yield "Greeks by asset", _by_asset(rows, positions)
     if "totals" in report:
+        unit = {"currency": code} if (code := report["totals"].get("currency")) else {}
         lines = (
-            [x.measure, x.underlying, *map(_sized, x[2:5]), listed(x.left_out) or None] for x in main_lines(report)
+            [x.measure, x.underlying, *map(_sized, x[2:5]), listed(x.left_out) or None, *unit.values()]
+            for x in main_lines(report)
         )
-        yield "Totals", _table(["measure", "underlying", "value", "stderr", "bias", "left_out"], lines)
+        yield "Totals", _table(["measure", "underlying", "value", "stderr", "bias", "left_out", *unit], lines)
         if "vega_by_quote" in report["totals"]:
             yield "Vega by quote", _vega_by_quote(report)
         for name, grid, left_out in pair_grids(report):

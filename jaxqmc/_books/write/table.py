@@ -26,25 +26,40 @@ def align(lines: Sequence[Sequence[str]], sides: str) -> str:
 
 def as_table(rows: list[Row], footer: str) -> str:
     """Each number has the digits that its error supports. Greeks go under their trade."""
-    lines = [["id", "price", "stderr", "bias", "quantity", "value", "paths", "method"]]
+    lines = [["id", "price", "stderr", "bias", "quantity", "value", "currency", "paths", "method"]]
     for row in rows:
         if "error" in row:
-            lines.append([printable(row["id"]), "failed", *[""] * 5, printable(row["error"])])
+            lines.append([printable(row["id"]), "failed", *[""] * 6, printable(row["error"])])
             continue
         paths = f"{row['replicates']} x {row['paths']}"
         method = row["method"] + ("" if row["converged"] else ", tolerance not met")
         held = [f"{row['quantity']:.12g}", digits(*numbers(row, "value"))[0]] if "quantity" in row else ["", ""]
         lines.append(
-            [printable(row["id"]), *digits(row["price"], row["stderr"], row.get("bias")), *held, paths, method]
+            [
+                printable(row["id"]),
+                *digits(row["price"], row["stderr"], row.get("bias")),
+                *held,
+                printable(row.get("currency", "")),
+                paths,
+                method,
+            ]
         )
         lines += _greeks(row)
-    return f"{_filled(lines, '<>>>>>><', optional=('bias', 'quantity', 'value'))}\n\n{footer}\n"
+    return f"{_filled(lines, '<>>>>><><', optional=('bias', 'quantity', 'value', 'currency'))}\n\n{footer}\n"
 
 
 def totals_as_table(report: Report) -> str:
     """The totals, the grids and the scenarios, each followed by an empty line."""
     totals = report["totals"]
-    lines = [["total", "underlying", "value", "stderr", "bias"]]
+    lines = [
+        [
+            f"total in {printable(totals['currency'])}" if "currency" in totals else "total",
+            "underlying",
+            "value",
+            "stderr",
+            "bias",
+        ]
+    ]
     lines += [
         [x.measure, printable(x.underlying or ""), *digits(x.value, x.stderr, x.bias)] for x in main_lines(report)
     ]
@@ -101,4 +116,4 @@ def _greeks(row: Row) -> Iterator[list[str]]:
             values, errors, biases = np.broadcast_arrays(*parts)
             for index in np.ndindex(values.shape):
                 label = f"{name}{list(index)}" if index else name
-                yield [f"  {label}", *digits(*(float(part[index]) for part in (values, errors, biases))), *[""] * 4]
+                yield [f"  {label}", *digits(*(float(part[index]) for part in (values, errors, biases))), *[""] * 5]

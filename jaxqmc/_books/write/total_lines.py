@@ -34,7 +34,7 @@ def main_lines(report: Report) -> Iterator[TotalLine]:
         if name in totals:
             yield TotalLine(name, None, *numbers(totals, name), totals["left_out"])
     for underlying, greeks in totals.get("underlyings", {}).items():
-        for name in ("delta", "gamma", "vega"):
+        for name in (name for name in ("delta", "gamma", "vega") if name in greeks):
             yield TotalLine(name, underlying, *numbers(greeks, name), totals["left_out"])
 
 

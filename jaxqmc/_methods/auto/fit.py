@@ -105,6 +105,12 @@ def _slope(simulation: Simulation, direction: Array) -> Array | None:
     return None
 
 
+def stepped_slope(simulation: Simulation, direction: Array) -> Array:
+    """The same for a model that steps, along a line on which its log-spots are linear."""
+    column = direction[:, None]
+    return jax.jvp(lambda normals: simulation.simulate(normals).returns, (jnp.zeros_like(column),), (column,))[1]
+
+
 class AutoFit(Fit):
     """A unit `direction`. If it `preintegrates`, that is 0 unless there is one on which the line's mean is valid."""
 
@@ -117,6 +123,7 @@ class AutoFit(Fit):
     preintegrates: bool = static(default=False)
     has_direction: Array | None = None  # None where there always is one
     widths: Array | None = None
+    shifts: Array | None = None
 
     def describe(self, name: str, pricer: PathPricer) -> str:
         found = True if self.has_direction is None else known(self.has_direction)
@@ -141,8 +148,10 @@ class AutoFit(Fit):
         control, compression = rotated.payoff.control, None
         if (rare := self.rare) is not None:  # Importance sampling needs the payoff as it is.
             control = jax.tree.map(lambda x: jnp.where(rare, jnp.zeros_like(x), x), control)
-        if slope is not None and simulation.size >= FEWEST_TERMS and capable.exact:
+        if not isinstance(simulation, GaussianSimulation):
+            slope = stepped_slope(simulation, self.direction)
+        elif slope is not None and simulation.size >= FEWEST_TERMS and capable.exact:
             sums = capable.sums(Line.of_means(simulation, slope))
             compression = Compression.of(slope) if sums and len(sums.means) == simulation.size else None
         payoff = payoff._replace(control=control)
-        return Preintegrated(payoff, rotated.components, self.direction, self.widths, slope, compression)
+        return Preintegrated(payoff, rotated.components, self.direction, self.widths, slope, compression, self.shifts)

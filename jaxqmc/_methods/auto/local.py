@@ -25,10 +25,11 @@ from jaxqmc._methods.base import DiscountedPayoff, Fit
 from jaxqmc._methods.components import asset_components, by_importance, weighted_components
 from jaxqmc._models.black_scholes import NormalIncrements
 from jaxqmc._models.gaussian import GaussianSimulation
+from jaxqmc._models.local.tabulated import is_local
 from jaxqmc._paths.block import Paths
 from jaxqmc._points.pilot import fixed_normals
 from jaxqmc._products.pricer import PathPricer, on_line
-from jaxqmc._simulation.scheme import Scheme, is_local
+from jaxqmc._simulation.scheme import Scheme
 
 _COMPONENTS, _MOST_STEPS = 16, 384
 # The weight of the whole path, beside that of the main dates; and of the assets' moves against each other.

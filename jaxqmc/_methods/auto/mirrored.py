@@ -24,11 +24,11 @@ from jaxqmc._methods.auto.direction import monotone_direction
 from jaxqmc._methods.auto.rotated import describe_line
 from jaxqmc._methods.base import DiscountedPayoff, Fit
 from jaxqmc._methods.components import led_by, weighted_components
-from jaxqmc._models.gaussian import GaussianSimulation
+from jaxqmc._models.gaussian import GaussianSimulation, is_lognormal
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.line import Line
 from jaxqmc._products.pricer import LinePricer, PathPricer, on_line
-from jaxqmc._simulation.scheme import Scheme, is_lognormal
+from jaxqmc._simulation.scheme import Scheme
 
 # A path costs the square of its steps. The limits in steps are among the sizes to which grids are padded.
 _FEWEST_STEPS, _MOST_STEPS, _MOST_ASSETS = 3, 64, 8

@@ -20,6 +20,7 @@ from jaxqmc._methods.components import led_by, reflected
 from jaxqmc._models.gaussian import GaussianSimulation, Moments
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.line import WIDENING, Line
+from jaxqmc._paths.simulation import Simulation
 from jaxqmc._products.pricer import LinePricer, PathPricer, is_exact
 
 
@@ -138,11 +139,12 @@ class Preintegrated(Rotated):
     widths: Array | None = None  # (count,): factors on the components, if what the control leaves lies in the tails
     slope: Array | None = None  # (steps, assets, 1), if it is the same on all paths
     compression: Compression | None = None
+    shifts: Array | None = None  # (count,): added to the components
 
     @property
-    def _parts(self) -> tuple[GaussianSimulation, LinePricer]:
+    def _parts(self) -> tuple[Simulation, LinePricer]:
         simulation, pricer = self.payoff.simulation, self.payoff.pricer
-        assert isinstance(simulation, GaussianSimulation) and isinstance(pricer, LinePricer)
+        assert isinstance(pricer, LinePricer)
         return simulation, pricer
 
     @property
@@ -151,7 +153,7 @@ class Preintegrated(Rotated):
 
     @property
     def _smoothness(self) -> int:
-        return self._parts[1].line_smoothness
+        return min(self._parts[0].smoothness, self._parts[1].line_smoothness)
 
     @property
     def _first_rank(self) -> int:
@@ -172,11 +174,18 @@ class Preintegrated(Rotated):
         if self.widths is not None:
             leading, log_weights = widened(leading, self.widths[:, None])
             weight = jnp.exp(log_weights.sum(axis=0))
+        if (shifts := self.shifts) is not None:
+            weight *= jnp.exp(-contract("k,kp->p", shifts, leading + shifts[:, None] / 2))
+            leading += shifts[:, None]
         moments, direction = self._given(conditioning)
-        assert moments is not None
-        slope = running_sum(simulation.shocks(moments, direction)) if self.slope is None else self.slope
-        base = simulation.paths_given(moments, self._across(direction, leading, rest))._replace(bridge_normals=bridge)
-        line = Line(base, slope, leading[0], control.guess)
+        normals, slope = self._across(direction, leading, rest), self.slope
+        if moments is not None and isinstance(simulation, GaussianSimulation):
+            base = simulation.paths_given(moments, normals)
+            slope = running_sum(simulation.shocks(moments, direction)) if slope is None else slope
+        else:
+            base = simulation.paths(normals, conditioning)._replace(ratios=None)
+        assert slope is not None
+        line = Line(base._replace(bridge_normals=bridge), slope, leading[0], control.guess)
 
         def less_control(sums: Exponentials | None) -> Array:
             return control.line_mean(

@@ -48,6 +48,7 @@ class NormalInverseGaussian(GaussianModel, built_in=True):
 
     _deterministic_rates: ClassVar[bool] = True
     _jumps: ClassVar[bool] = True
+    _diffuses: ClassVar[bool] = False
     normals_per_step: ClassVar[int] = 2
     _ranges: ClassVar[dict[str, tuple[float, float]]] = {"alpha": (0.5, 1e4), "delta": (0, np.inf)}
 

@@ -46,6 +46,7 @@ class VarianceGamma(GaussianModel, built_in=True):
 
     _deterministic_rates: ClassVar[bool] = True
     _jumps: ClassVar[bool] = True
+    _diffuses: ClassVar[bool] = False
     normals_per_step: ClassVar[int] = 2
     _ranges: ClassVar[dict[str, tuple[float, float]]] = {"sigma": (1e-4, np.inf), "nu": (1e-6, 100)}
 

@@ -230,6 +230,10 @@ class LocalVolatility(TabulatedModel, built_in=True):
         return _stacked(slices, 1) if alike else slices
 
     @property
+    def _needs_known_rates(self) -> bool:
+        return any(isinstance(surface, ImpliedSurface) for surface in self._surfaces)
+
+    @property
     def _reads_out(self) -> bool:
         return any(isinstance(surface, MatchedSurface) for surface in self._surfaces)
 

@@ -8,7 +8,7 @@ from jaxqmc._core.derivatives import JUMP
 from jaxqmc._core.numerics import contract
 from jaxqmc._core.subclassing import declared
 from jaxqmc._core.types import AnyArray, PyTree
-from jaxqmc._models.base import DYNAMICS
+from jaxqmc._models.base import DYNAMICS, Model
 from jaxqmc._models.local.distribution import Readout
 from jaxqmc._models.local.scheme import Move
 from jaxqmc._models.market_model import MarketModel
@@ -29,6 +29,9 @@ class TabulatedModel(MarketModel, built_in=True):
     def _is_local(self) -> bool:
         """Whether each spot is a diffusion with no other state, whose steps say how it moves and never jump."""
         return self._table_smoothness > JUMP
+
+    def _mixing(self) -> Array | None:
+        return self._correlation_factor() if self._has_tables else None
 
     def _tables(self, starts: Array, lengths: Array, now: Array, taken: AnyArray | None = None) -> PyTree:
         """What each of the steps with these starts and lengths needs, along the first axis.
@@ -68,3 +71,13 @@ class TabulatedModel(MarketModel, built_in=True):
         )
         spots, move = self._advance(jnp.reshape(state.spot, (-1, 1)), step, jax.tree.map(lambda x: x[0], tables))
         return State(spots.reshape(self._shape), variance=move.variance.reshape(self._shape))
+
+
+def as_tabulated(model: Model) -> TabulatedModel | None:
+    """The model, if it has tables. A subclass's own `start` or `step` does not take them."""
+    return model if isinstance(model, TabulatedModel) and model._has_tables else None
+
+
+def is_local(model: Model) -> bool:
+    """Whether the model is a local volatility whose dates can be filled in."""
+    return (tabulated := as_tabulated(model)) is not None and tabulated._is_local

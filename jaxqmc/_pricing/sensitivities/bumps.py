@@ -11,9 +11,11 @@ from jaxqmc._core.derivatives import JUMP, KINK, SMOOTH
 from jaxqmc._core.numerics import safe_divide, safe_sqrt
 from jaxqmc._core.types import AnyArray, Real, RealLike
 from jaxqmc._integration.estimate import summarise
+from jaxqmc._models.gaussian import is_lognormal
+from jaxqmc._models.local.tabulated import is_local
 from jaxqmc._products.base import Level
 from jaxqmc._products.basket import Basket
-from jaxqmc._simulation.scheme import Scheme, is_local, is_lognormal
+from jaxqmc._simulation.scheme import Scheme
 
 # Stands for the smoothness of a blurred integrand, whose deltas are smooth and whose prices have a bias.
 BLURRED = KINK + 1

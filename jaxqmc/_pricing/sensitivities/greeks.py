@@ -17,7 +17,7 @@ from jaxqmc._core.functions import functions_in
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.progress import Progress
 from jaxqmc._core.pytree import Node
-from jaxqmc._core.types import AnyArray, PyTree, Real
+from jaxqmc._core.types import AnyArray, PyTree, Real, RealLike
 from jaxqmc._integration.estimate import (
     Estimate,
     is_printable,
@@ -28,6 +28,7 @@ from jaxqmc._integration.layout import on_mesh_of
 from jaxqmc._integration.sampling import Sampling, SamplingKeywords, blurred_paths
 from jaxqmc._methods.choice import MethodLike
 from jaxqmc._models.base import Model
+from jaxqmc._models.gaussian import is_lognormal
 from jaxqmc._pricing.checked import CheckedPayoff
 from jaxqmc._pricing.diagnosis import diagnose
 from jaxqmc._pricing.own_payoffs import inspect
@@ -38,8 +39,11 @@ from jaxqmc._pricing.sensitivities.peak import checked_gamma
 from jaxqmc._pricing.sensitivities.runs import Runs, share_paths
 from jaxqmc._pricing.sensitivities.score_gamma import with_score_gamma
 from jaxqmc._pricing.sensitivities.summary import Summary, summarise_runs
-from jaxqmc._products.base import Product
-from jaxqmc._simulation.scheme import Scheme, is_lognormal
+from jaxqmc._products.base import Level, Product
+from jaxqmc._products.basket import Basket
+from jaxqmc._products.on_assets import placed_parts
+from jaxqmc._products.selection import Selection
+from jaxqmc._simulation.scheme import Scheme
 
 
 class Greeks(Node):
@@ -49,8 +53,9 @@ class Greeks(Node):
         price: The present value.
         delta: Its derivative in the spot: a vector for several assets.
         gamma: The second derivative: a matrix for several assets.
-        vega: The derivative in a parallel shift of each asset's volatility, as the model defines that.
-        rho: The derivative in a parallel shift of the rate.
+        vega: The derivative in a parallel shift of each asset's volatility, as the model defines that. A model
+            of the rate alone has one for its own volatility, and an empty delta and gamma.
+        rho: The derivative in a parallel shift of the rate, in the payment currency.
         theta: The change per year as time passes, with the spot and the contract's dates held.
     """
 
@@ -107,7 +112,7 @@ def greeks(
 def _greeks(problem: Problem, sampling: Sampling, price: Estimate | None, progress: Progress) -> Greeks:
     """`price` is the one that a tolerance has led to, if any."""
     model, product, (forward, levels) = problem.scheme.model, problem.product, problem.sampled()
-    has_vega, smooth = _has_vega(problem), _takes_tiny_step(problem, forward)
+    has_vega, smooth = _vega_factors(problem.model), _takes_tiny_step(problem, forward)
     smoothness, converged = SMOOTH if smooth else min(forward._smoothness, KINK), price is None or price.converged
     if (blurred := forward._blurred()) is None:
         price = None
@@ -117,7 +122,7 @@ def _greeks(problem: Problem, sampling: Sampling, price: Estimate | None, progre
         smoothness, sampling = BLURRED, sampling._replace(paths=blurred_paths(blurred, sampling.paths))
     times = product.times
     horizon = times[-1] if len(times) and times[-1] > 0 else product.maturity
-    bends = [(part._weights, level) for part in product._parts() for level in part._levels()]
+    bends = _bends(product, model._assets)
     choose = functools.partial(_choose_bumps, *constant((problem.scheme, horizon, bends)))
     bumps, points = choose(np.full((2, model._assets), np.inf, float_type()), smoothness)
     wrong, room = inspect(problem, bumps.step)
@@ -160,16 +165,40 @@ def _greeks(problem: Problem, sampling: Sampling, price: Estimate | None, progre
         result = result._replace(gamma=_unless_on_bend(result.gamma, room.min() == 0))
     for flag in filter(is_traced, wrong):
         result = _spoiled(result, flag)._replace(price=result.price)
-    return result if has_vega else result._replace(vega=jax.tree.map(lambda x: x * np.nan, result.vega))
+    if not model._has_assets:
+        result = result._replace(delta=_of_no_assets(result.delta, 1), gamma=_of_no_assets(result.gamma, 2))
+    return result._replace(vega=_times(result.vega, has_vega)) if np.isnan(has_vega).any() else result
 
 
-def _has_vega(problem: Problem) -> bool:
-    """It warns if not."""
-    model = problem.model
-    if not problem.scheme.stepping or jax.eval_shape(lambda: model.shift_volatility(jnp.zeros(model._shape))):
-        return True
-    warn(f"vega is NaN, since {type(model).__name__} has no field volatility and no method shift_volatility")
-    return False
+def _vega_factors(model: Model) -> np.ndarray:
+    """1 for each asset, or NaN with a warning if its model does not say what vega means."""
+    factors = np.ones(model._assets, float_type())
+    for name, assets in model._without_vega():
+        warn(f"vega is NaN, since {name} has no field volatility and no method shift_volatility")
+        factors[assets] = np.nan
+    return factors.reshape(model._shape)
+
+
+def _bends(product: Product, total: int) -> list[tuple[RealLike | None, Level]]:
+    """The levels of all its parts, each with the weights of its basket among the model's `total` assets."""
+    bends: list[tuple[RealLike | None, Level]] = []
+    for part, assets in placed_parts(product):
+        for level in part._levels():
+            if assets is None:
+                bends.append((part._weights, level))
+                continue
+            spread, count = Selection.of(assets, total).spread, int(np.size(assets))
+            scales = None if level.scales is None else spread(jnp.broadcast_to(jnp.asarray(level.scales), count))
+            bends.append((spread(Basket(part._weights, count).weights), level._replace(scales=scales)))
+    return bends
+
+
+def _times(estimate: Estimate, factors: np.ndarray) -> Estimate:
+    return jax.tree.map(lambda x: x * factors.reshape(factors.shape + (1,) * (np.ndim(x) - factors.ndim)), estimate)
+
+
+def _of_no_assets(estimate: Estimate, axes: int) -> Estimate:
+    return jax.tree.map(lambda x: jnp.zeros((0,) * axes + np.shape(x)), estimate)
 
 
 def _takes_tiny_step(problem: Problem, payoff: CheckedPayoff) -> bool:

@@ -17,7 +17,6 @@ from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._integration.integrand import Integrand
 from jaxqmc._integration.levels import Levels
 from jaxqmc._integration.sampling import Sampling
-from jaxqmc._market.curve import shift_term
 from jaxqmc._models.base import Model
 from jaxqmc._pricing.problem import Problem
 from jaxqmc._pricing.sensitivities.bumps import BLURRED
@@ -99,4 +98,4 @@ class Runs(NamedTuple):
 def _moved(model: Model, point: Array) -> tuple[Model, Array]:
     """The model with a point's spots and rate, and its time."""
     spot = jnp.asarray(model.spot) + point[: model._assets].reshape(model._shape)
-    return model._replace(spot=spot, rate=shift_term(model.rate, point[-2])), point[-1]
+    return model._with_spot(spot)._with_rate_shift(point[-2]), point[-1]

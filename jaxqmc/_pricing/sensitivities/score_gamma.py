@@ -22,10 +22,9 @@ from jaxqmc._integration.jumps.crossings import below_one
 from jaxqmc._integration.lines.interval import quantile
 from jaxqmc._integration.sampling import Sampling
 from jaxqmc._methods.base import DiscountedPayoff
-from jaxqmc._models.gaussian import GaussianSimulation
+from jaxqmc._models.gaussian import GaussianSimulation, is_lognormal
 from jaxqmc._pricing.problem import Problem
 from jaxqmc._products.custom import CustomPricer
-from jaxqmc._simulation.scheme import is_lognormal
 
 # The strata divide a normal of this width evenly, so that they reach into the tails.
 _STRATA, _WIDTH, _FARTHEST = 10, 2.5, 12.0

@@ -26,7 +26,7 @@ from jaxqmc._products.basket import Basket, ExtremeSpot
 from jaxqmc._products.cash import Cash
 from jaxqmc._products.custom import is_fitted, pricer_of
 from jaxqmc._products.european import European
-from jaxqmc._products.portfolio import Portfolio
+from jaxqmc._products.on_assets import placed_parts
 from jaxqmc._products.pricer import PathPricer
 
 
@@ -51,6 +51,7 @@ class Barrier(Wrapping, built_in=True):
             first multiplied by its weight, if the underlying has `weights`.
     """
 
+    underlying: Product
     knock: str = static()
     times: Times = static(default=None)
     upper: Real | None = None
@@ -100,6 +101,9 @@ class Barrier(Wrapping, built_in=True):
                 raise ValueError(f"continuous must be False around a {name} that is monitored continuously, got True")
             if self.continuous and isinstance(part, Barrier) and part.continuous and part.on != self.on:
                 raise ValueError(f"on must be {part.on!r}, as for the continuous Barrier inside, got {self.on!r}")
+        choices = {assets for part, assets in placed_parts(self._bare) if part._reads_spots}
+        if choices - {None}:
+            raise ValueError(f"underlying must have one basket to watch, got members on the assets {show(choices)}")
         baskets = [None if part._weights is None else show(known(part._weights)) for part in self._members()]
         if len(set(baskets)) > 1:
             raise ValueError(
@@ -121,7 +125,7 @@ class Barrier(Wrapping, built_in=True):
 
     def _members(self) -> list[Product]:
         """The products inside that wrap no others."""
-        return [part for part in self._parts() if not isinstance(part, Barrier | Portfolio)]
+        return [part for part in self._parts() if not part._inner()]
 
     @derived
     def payments(self) -> Times | None:

@@ -13,7 +13,7 @@ from jaxqmc._paths.grid import latest, merged, round_up
 from jaxqmc._products.asian import Asian
 from jaxqmc._products.barrier.continuous import ContinuousBarrierPricer
 from jaxqmc._products.barrier.contract import Barrier
-from jaxqmc._products.base import Context
+from jaxqmc._products.base import Context, Product
 from jaxqmc._products.cash import Cash
 from jaxqmc._products.european import European
 from jaxqmc._products.option import OptionPricer
@@ -50,6 +50,7 @@ class American(Right, built_in=True):
         start: The first time of exercise.
     """
 
+    underlying: Product
     basis: BasisFunction | None = static(default=None)
     policy: Policy | None = None
     start: float = static(default=0.0)
@@ -59,7 +60,7 @@ class American(Right, built_in=True):
             self._set(start=self.basis, basis=None)
         self._set(start=as_time("start", self.start))
         self._check_parts()
-        underlying = self.underlying
+        underlying = self._bare
         if isinstance(underlying, Barrier):
             inside = underlying.underlying
             if not (underlying.continuous and underlying.on is None and isinstance(inside, European)):
@@ -83,9 +84,10 @@ class American(Right, built_in=True):
 
     def _special_times(self) -> list[float]:
         """Those at which the reward or its drift jumps, so that exercise bunches there."""
-        fixings = [self.maturity] if isinstance(self.underlying, Barrier) else self.underlying.times
-        before = [_JUST_BEFORE * time for time in fixings] if isinstance(self.underlying, Asian) else []
-        opening = self.underlying.window[:1] if isinstance(self.underlying, Barrier) and self.underlying.window else ()
+        underlying = self._bare
+        fixings = [self.maturity] if isinstance(underlying, Barrier) else underlying.times
+        before = [_JUST_BEFORE * time for time in fixings] if isinstance(underlying, Asian) else []
+        opening = underlying.window[:1] if isinstance(underlying, Barrier) and underlying.window else ()
         return [self.start, *fixings, *before, *(_JUST_BEFORE * time for time in opening)]
 
     def _fixed_dates(self) -> Times:

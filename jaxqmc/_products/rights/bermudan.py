@@ -33,6 +33,7 @@ class Bermudan(Right, built_in=True):
         policy: One from `exercise_policy`, which is then used in place of a new fit.
     """
 
+    underlying: Product
     times: Times = static()
     basis: BasisFunction | None = static(default=None)
     policy: Policy | None = None
@@ -59,7 +60,7 @@ class Bermudan(Right, built_in=True):
     @property
     def _core(self) -> Product:
         """The underlying without its barriers."""
-        core = self.underlying
+        core = self._bare
         while isinstance(core, Barrier) and not is_tracked_by_user(core):
             core = core.underlying
         return core

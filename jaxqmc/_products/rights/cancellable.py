@@ -18,6 +18,7 @@ class Cancellable(Right, built_in=True):
     """At each of `times`, after that date's cash flow, one side may end the rest for an amount in cash.
 
     A flow whose fixings have all passed is still paid. One that reads no fixing, such as a bond's principal, is not.
+    A `Swap` or a `Cap` keeps the periods that began before that date.
     The right lapses when the underlying ends: at an autocall, at a knock-out, and at maturity.
 
     >>> from jaxqmc import Autocallable
@@ -32,6 +33,7 @@ class Cancellable(Right, built_in=True):
         basis, policy: As for `Bermudan`.
     """
 
+    underlying: Product
     times: Times = static()
     amount: RealLike
     by: str = static(default="issuer")

@@ -18,6 +18,7 @@ from jaxqmc._products.lookahead import differ, halves, reads_after
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc._products.quantities import Average
 from jaxqmc._products.rights.trackers import Tracker, spots_at
+from jaxqmc._products.selection import Selection
 
 # Where the spots go after a date, as for `held`: they stay, they double from today's, or they end a little below.
 # What a product then pays shows its state: an average so far, coupons that are owed, or a knock-in.
@@ -69,6 +70,8 @@ class RightPricer(PathPricer):
     error_ratio: float = 0.0  # the error that the mixture leaves, over the difference between its schedules
     lags: bool = static(default=False)  # whether a flow may be fixed before it is paid
     fixed: list[Array] | None = None  # then, for each flow, the last date after which it can still change, or -1
+    selection: Selection | None = None  # the assets that the `tracker` follows, if not all
+    sees_spots: bool = static(default=True)  # whether the policy looks at those, and not only at the model's factors
 
     pays_early = True
     bridge_normals = forwarded("underlying")
@@ -84,11 +87,22 @@ class RightPricer(PathPricer):
         size = self.underlying.notional(spot)
         return size if size is None or self.amounts is None else size + abs(jnp.asarray(self.amounts)).max()
 
+    def tracked(self, paths: Paths) -> Paths:
+        """The paths as the `tracker` takes them."""
+        return paths if self.selection is None else self.selection.paths(paths)
+
+    def spots(self, paths: Paths, nodes: AnyArray) -> Array:
+        """Those that the policy looks at: ``(nodes, assets, paths)``."""
+        return spots_at(self.tracked(paths), nodes)[:, : None if self.sees_spots else 0]
+
     def _dates_of(self, flows: list[CashFlows]) -> list[Array]:
         """For each flow, the last date at which stopping cancels it, or -1."""
         if self.fixed is not None:
             return self.fixed
         nodes = [jnp.full(1, self.last, np.int32) if flow.nodes is None else jnp.asarray(flow.nodes) for flow in flows]
+        nodes = [
+            paid if flow.begun is None else jnp.add(flow.begun, 1) for flow, paid in zip(flows, nodes, strict=True)
+        ]
         return [
             jnp.sum(self.nodes[None] < paid[:, None].astype(np.int32), axis=1, dtype=np.int32) - 1 for paid in nodes
         ]
@@ -100,7 +114,7 @@ class RightPricer(PathPricer):
         for flow, dates in zip(flows, self._dates_of(flows), strict=True):
             values = flow.amounts * factors[slice(-1, None) if flow.nodes is None else flow.nodes]
             totals = totals.at[dates + 1].add(jnp.broadcast_to(values, (len(dates), count)))
-        alive = self.tracker.alive(paths, self.nodes)
+        alive = self.tracker.alive(paths := self.tracked(paths), self.nodes)
         units = factors[self.nodes] * (1 if alive is None else alive)
         rewards = self.tracker.exercise_values(paths, self.nodes) if self.amounts is None else self.amounts[:, None]
         return totals[0], Payments(*jnp.broadcast_arrays(totals[1:], rewards, units))
@@ -112,19 +126,18 @@ class RightPricer(PathPricer):
             rows = [row.reshape(shape[0], -1, row.shape[-1]) for row in rows] or [jnp.zeros((shape[0], 0, 1))]
             return jnp.concatenate([jnp.broadcast_to(row, (*row.shape[:2], shape[1])) for row in rows], axis=1)
 
-        possible, spots = payments.units > 0, spots_at(paths, nodes)
+        possible, spots, own = payments.units > 0, self.spots(paths, nodes), self.tracked(paths)
         if self.amounts is None:
             begun = tracker.has_begun(nodes)
             possible &= True if begun is None else begun[:, None]
             possible &= (payments.rewards > 0) | jnp.logical_not(tracker.never_negative)
-        level = tracker.level(paths, nodes)
-        if level is None and len(paths.today) == 1:
-            level = spots[:, 0]
+        level, factors = tracker.level(own, nodes), stacked([x[nodes] for x in jax.tree.leaves(paths.factors)])
+        if level is None and spots.shape[1] <= 1:
+            level = jnp.concatenate([spots[:, :1], factors[:, :1], jnp.zeros((shape[0], 1, shape[1]))], axis=1)[:, 0]
         elif level is None:  # The geometric mean does not depend on the units of the assets.
             level = jnp.exp(jnp.maximum(safe_log(spots), _LEAST_LOG_RETURN).mean(axis=1))
-        states = tracker.states(paths, nodes) + ([] if tracker.complete else [self._scenarios(paths)])
-        factors = [factor[nodes] for factor in jax.tree.leaves(paths.factors)]
-        return ExerciseState(possible, jnp.broadcast_to(level, shape), spots, stacked(factors), stacked(states))
+        states = tracker.states(own, nodes) + ([] if tracker.complete else [self._scenarios(paths)])
+        return ExerciseState(possible, jnp.broadcast_to(level, shape), spots, factors, stacked(states))
 
     def _scenarios(self, paths: Paths) -> Array:
         """The sum of the flows that stopping would cancel, in each scenario: ``(dates, scenarios, paths)``."""
@@ -161,4 +174,5 @@ class RightPricer(PathPricer):
             jnp.where(any_fixing | changed.any(axis=0), jnp.minimum(jnp.where(changed, dates, -1).max(0), paid), paid)
             for changed, any_fixing, paid in zip(later, reads, self._dates_of(flows), strict=True)
         ]
-        return self._replace(fixed=fixed)
+        each = zip(flows, fixed, self._dates_of(flows), strict=True)
+        return self._replace(fixed=[found if flow.begun is None else stated for flow, found, stated in each])

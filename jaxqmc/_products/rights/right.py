@@ -14,8 +14,10 @@ from jaxqmc._paths.path import Path
 from jaxqmc._products.barrier.contract import Barrier
 from jaxqmc._products.base import Context, Wrapping, require_times
 from jaxqmc._products.custom import is_fitted, pricer_of
+from jaxqmc._products.pricer import PathPricer
 from jaxqmc._products.rights.pricer import Policy, RightPricer
 from jaxqmc._products.rights.trackers import tracker_of
+from jaxqmc._products.selection import SelectedPricer, Selection
 
 BasisFunction = Callable[[Array], Array]
 
@@ -24,6 +26,7 @@ class Right(Wrapping, built_in=True):
     """One side may stop the `underlying` at some dates. Pricing fits a policy for that."""
 
     _has_policy: ClassVar[bool] = True
+    _reads_spots: ClassVar[bool] = False
     _weights = forwarded("underlying")
 
     if TYPE_CHECKING:  # Each subclass declares these, last.
@@ -50,10 +53,10 @@ class Right(Wrapping, built_in=True):
 
     def _check_monitoring(self) -> None:
         """A path gives only the chance of a hit between its nodes. That serves if a hit ends everything."""
-        outermost = self.underlying
+        outermost = bare = self._bare
         while isinstance(outermost, Barrier) and outermost.knock == "out" and not outermost.continuous:
             outermost = outermost.underlying
-        for part in self.underlying._parts():
+        for part in bare._parts():
             if isinstance(part, Barrier) and part.continuous and (part is not outermost or part.knock == "in"):
                 raise ValueError(
                     "continuous must be False for a barrier inside an exercise right, unless it knocks out the whole "
@@ -77,19 +80,25 @@ class Right(Wrapping, built_in=True):
     def _dates(self, exact_bridge: bool) -> Times:
         return [*self.times, *self.underlying._dates(exact_bridge)]
 
+    def _selected(self, pricer: PathPricer, selection: Selection) -> PathPricer:
+        if not isinstance(pricer, RightPricer):
+            return super()._selected(pricer, selection)
+        return pricer._replace(underlying=SelectedPricer(pricer.underlying, selection), selection=selection)
+
     def _on_nodes(self, context: Context, dates: AnyArray, **terms: object) -> RightPricer:
         """The pricer for a holder who may stop at these nodes. `terms` are other fields of it."""
         grid, underlying = context.grid, pricer_of(self.underlying, context)
-        nodes = decision_nodes(grid, dates)
+        nodes, tracker = decision_nodes(grid, dates), tracker_of(self.underlying, underlying, context)
         pricer = RightPricer(
             underlying,
-            tracker_of(self.underlying, underlying, context),
+            tracker,
             nodes,
             (np.isin(nodes, dates) & (nodes < grid.last))[None],
             np.where(dates < grid.last, np.searchsorted(nodes, dates), len(nodes)).astype(np.int32),
             grid.last,
             self.policy,
             self.basis if self.policy is None else self.policy.basis,
+            sees_spots=context.has_assets and not tracker.on_rates,
         )
         return pricer._replace(**terms)
 

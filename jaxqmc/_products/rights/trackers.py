@@ -21,6 +21,8 @@ from jaxqmc._products.option import OptionPricer
 from jaxqmc._products.portfolio import Portfolio, PortfolioPricer
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc._products.rainbow import RainbowPricer
+from jaxqmc._products.rates.periods import EntryPricer, PeriodPricer, Remainder
+from jaxqmc._products.selection import SelectedPricer, Selection
 
 _REPORTS = ("exercise_values", "states", "ended")
 
@@ -71,6 +73,11 @@ class Tracker(Node):
         return False
 
     @property
+    def on_rates(self) -> bool:
+        """Whether the product does not depend on the spots."""
+        return False
+
+    @property
     def never_negative(self) -> Array | bool:
         """Whether no payment can be negative, so that stopping for nothing is never better."""
         return False
@@ -114,6 +121,25 @@ class _Option(_Known):
     @property
     def never_negative(self) -> Array | bool:
         return self.pricer.cash is None or jnp.greater_equal(self.pricer.cash, 0)
+
+
+class _Interest(_Known):
+    """Its level is the value of the swap that is left."""
+
+    remainder: Remainder
+    optional: bool = static()  # whether that is entered only if it pays
+
+    on_rates = True
+
+    def level(self, paths: Paths, nodes: AnyArray) -> Array:
+        return self.remainder.values(paths, nodes)
+
+    def exercise_values(self, paths: Paths, nodes: AnyArray) -> Array:
+        return larger(self.remainder.periods.face * self.level(paths, nodes), 0)
+
+    @property
+    def never_negative(self) -> bool:
+        return self.optional
 
 
 class _Ranked(_Known):
@@ -212,6 +238,30 @@ class _Barrier(Tracker):
         return jnp.logical_and(self.inner.never_negative, rebate is None or jnp.greater_equal(rebate, 0))
 
 
+class _Selected(Tracker):
+    """A portfolio's member that is written on some of the assets."""
+
+    inner: Tracker
+    selection: Selection
+
+    has_begun = forwarded("inner")
+    complete = forwarded("inner")
+
+    def level(self, paths: Paths, nodes: AnyArray) -> Array | None:
+        return self.inner.level(self.selection.paths(paths), nodes)
+
+    def states(self, paths: Paths, nodes: AnyArray) -> list[Array]:
+        return self.inner.states(self.selection.paths(paths), nodes)
+
+    def alive(self, paths: Paths, nodes: AnyArray) -> Array | None:
+        return self.inner.alive(self.selection.paths(paths), nodes)
+
+    @property
+    def weights(self) -> Array | None:
+        own = self.inner.weights
+        return None if own is None or self.inner.ranked else jnp.asarray(self.selection.spread(own))
+
+
 class _Portfolio(Tracker):
     """Its level is that of the member which lasts longest, among those that have one."""
 
@@ -274,6 +324,8 @@ class _Report(Product, built_in=True):
     def payments(self) -> Times | None:
         return self.times
 
+    bond_maturities = forwarded("product")
+
     def table(self, path: Path) -> Array:
         result = jnp.asarray(getattr(self.product, self.member)(path))
         if result.shape[:1] != (len(self.times),) or result.ndim > (2 if self.member == "states" else 1):
@@ -325,6 +377,9 @@ def is_tracked_by_user(product: Product) -> bool:
 
 def tracker_of(product: Product, pricer: PathPricer, context: Context) -> Tracker:
     """The tracker of a product that has this pricer on the context's grid."""
+    assets, product = product._split()
+    if assets is not None and isinstance(pricer, SelectedPricer):
+        return _Selected(tracker_of(product, pricer.inner, context.on(assets)[0]), pricer.selection)
     if is_tracked_by_user(product):
         reports = {member: _columns(product, member, context) for member in _REPORTS if product._defines(member)}
         return _Custom(context.grid.nodes(product.fixings), reports, product.fixings[0] == 0)
@@ -341,6 +396,10 @@ def tracker_of(product: Product, pricer: PathPricer, context: Context) -> Tracke
         return _Portfolio(members, ends, merits.index(max(merits)))
     if isinstance(pricer, OptionPricer):
         return _Option(pricer)
+    if isinstance(pricer, EntryPricer):
+        return _Interest(pricer.remainder, True)
+    if isinstance(pricer, PeriodPricer):
+        return _Interest(pricer.periods.remainder(context), False)
     if isinstance(pricer, RainbowPricer):
         return _Rainbow(pricer)
     if isinstance(pricer, AutocallablePricer):
@@ -351,5 +410,5 @@ def tracker_of(product: Product, pricer: PathPricer, context: Context) -> Tracke
 def _columns(product: Product, member: str, context: Context) -> list[CustomPricer]:
     report, count = _Report(product, tuple(product.fixings), member), 1
     if member == "states":
-        count = jax.eval_shape(jax.vmap(report.table), context.pilot_path(report.times, 1)).shape[-1]
+        count = jax.eval_shape(jax.vmap(report.table), context.pilot_path(report, 1)).shape[-1]
     return [CustomPricer.of(report._replace(column=column), context) for column in range(count)]

@@ -13,6 +13,7 @@ from jaxqmc._books.read.sheets.csv_versions import (
     DEFAULT_MODEL,
     GENERAL,
     HOW_TO_TURN_ON,
+    ON_RATES,
     POSITION,
     is_marker,
 )
@@ -27,6 +28,7 @@ ALIASES = {
     "vol": "volatility",
     "dividendyield": "dividend",
     "barrierwindow": "window",
+    "ccy": "currency",
     "qty": "quantity",
     "underlying": "underlyings",
 }
@@ -99,6 +101,7 @@ def _known(sheet: Sheet) -> list[str]:
             cls = catalogue.classes.get(normalise(narrow(name) or default))
             if cls and ADDED_IN.get(cls.__name__, 1) <= sheet.version:
                 known += ARGUMENTS.get("BlackScholes" if cls.__name__ == "LocalVolatility" else cls.__name__, ())
+                known += ARGUMENTS["HullWhite"] if cls.__name__ in ON_RATES else ()
     return known
 
 

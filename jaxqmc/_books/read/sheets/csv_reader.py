@@ -9,6 +9,7 @@ from jaxqmc._books.errors import FieldError, KeyPath
 from jaxqmc._books.read.building import ParsedTrade, Position
 from jaxqmc._books.read.calls import Call
 from jaxqmc._books.read.conventions import with_date_order, with_decimal_mark, written
+from jaxqmc._books.read.currencies import SETTLEMENT, Conversion, Settlement
 from jaxqmc._books.read.descriptions import Reader
 from jaxqmc._books.read.market import Market
 from jaxqmc._books.read.sheets.csv_rows import LISTS, Cells, column_of, read_model, read_product, split_names
@@ -31,7 +32,7 @@ def with_conventions(reader: Reader, sheet: Sheet, columns: Mapping[str, int], o
         indices = [columns[name] for name in names if name in columns]
         return written(row[index] for _, row in sheet.rows for index in indices if index < len(row))
 
-    numbers = texts(name for name in columns if name not in GENERAL + POSITION + LISTS)
+    numbers = texts(name for name in columns if name not in GENERAL + POSITION + LISTS + SETTLEMENT)
     reader = with_decimal_mark(reader, numbers, texts(LISTS) | others, "." if sheet.separator == "," else None)
     return with_date_order(reader, texts(_DATES) | others)
 
@@ -39,7 +40,9 @@ def with_conventions(reader: Reader, sheet: Sheet, columns: Mapping[str, int], o
 def read_rows(sheet: Sheet, columns: Mapping[str, int], reader: Reader, market: Market | None) -> list[ParsedTrade]:
     """One trade for each row. The default id is the row's position, in which rows of units and totals count."""
     skipped = find_other_rows(sheet, columns)
-    market = market if market and market.has_underlyings else None
+    named = market is not None and market.has_underlyings
+    if market is not None:
+        market.version = sheet.version
     dated = functools.cache(reader.with_valuation_date)
 
     @functools.cache
@@ -54,16 +57,24 @@ def read_rows(sheet: Sheet, columns: Mapping[str, int], reader: Reader, market: 
         return read_model(cells, dated(cells.pop("valuation_date", None)), sheet.version, market, underlyings)
 
     @functools.cache
-    def position(quantity: str | None, underlyings: str) -> Position:
-        if quantity is None:
-            return Position(None, names(underlyings))
-        return Position.read(quantity, names(underlyings), reader)
+    def position(quantity: str | None, underlyings: str, currency: str) -> Position:
+        own = (
+            Position(None, names(underlyings))
+            if quantity is None
+            else Position.read(quantity, names(underlyings), reader)
+        )
+        try:
+            code = Settlement.read({"currency": currency}).currency
+        except FieldError:  # The trade's model has failed with it.
+            return own
+        return own._replace(conversion=market.conversion(code) if market else Conversion(code))
 
-    of_model = {"model", "valuation_date", *MODEL_COLUMNS, *(["underlyings"] if market else [])}
-    of_product = columns.keys() - {"id", "model", *POSITION, *MODEL_COLUMNS}
+    of_model = {"model", "valuation_date", *MODEL_COLUMNS, *SETTLEMENT, *["underlyings"] * named}
+    of_model |= {"product"} if sheet.version > 2 else set()
+    of_product = columns.keys() - {"id", "model", *POSITION, *MODEL_COLUMNS, *SETTLEMENT}
     products, models = _Shared(product, of_product, columns), _Shared(model, of_model, columns)
     width, locate = _width(sheet), functools.partial(_locate, sheet, columns)
-    at_id, at_quantity, at_names = (columns.get(name) for name in ("id", *POSITION))
+    at_id, at_quantity, *at_texts = (columns.get(name) for name in ("id", *POSITION, "currency"))
     trades = []
     for count, (number, row) in enumerate(sheet.rows, 1):
         if number in skipped:
@@ -78,7 +89,9 @@ def read_rows(sheet: Sheet, columns: Mapping[str, int], reader: Reader, market: 
         name = (at_id is not None and row[at_id]) or str(count)
         if type(name) is Typed:
             name = str(name if name.isdigit() else name.rstrip("0") if "." in name else name)
-        held = position(None if at_quantity is None else row[at_quantity], "" if at_names is None else row[at_names])
+        held = position(
+            None if at_quantity is None else row[at_quantity], *("" if at is None else row[at] for at in at_texts)
+        )
         trades.append(ParsedTrade(name, functools.partial(locate, number, row), calls, held))
     return trades
 

@@ -10,8 +10,11 @@ from typing import TypeAlias
 from jaxqmc._books.catalogue import MODELS, PRODUCTS, Catalogue, normalise
 from jaxqmc._books.errors import FieldError, KeyPath, errors_at
 from jaxqmc._books.read.calls import Call
+from jaxqmc._books.read.currencies import SETTLEMENT, Settlement
 from jaxqmc._books.read.descriptions import JsonObject, Reader
 from jaxqmc._books.read.market import Market
+from jaxqmc._books.read.mixed_models import model_for, rate_model
+from jaxqmc._books.read.schedules import even_periods
 from jaxqmc._books.read.sheets.csv_versions import (
     ADDED_IN,
     ARGUMENTS,
@@ -19,6 +22,7 @@ from jaxqmc._books.read.sheets.csv_versions import (
     DEFAULT_MODEL,
     EXERCISE,
     HOW_TO_TURN_ON,
+    ON_RATES,
     RIGHTS,
 )
 from jaxqmc._books.text.numbers import LIST_SEPARATOR, is_placeholder, read_flag
@@ -27,6 +31,8 @@ from jaxqmc._market.schedule import schedule
 from jaxqmc._models.base import Model
 from jaxqmc._products.barrier.contract import Barrier
 from jaxqmc._products.base import Product
+from jaxqmc._products.rates.swap import Swap
+from jaxqmc._products.rates.swaption import Swaption
 from jaxqmc._products.rights.american import American
 from jaxqmc._products.rights.bermudan import Bermudan
 from jaxqmc._products.rights.cancellable import Cancellable
@@ -39,6 +45,7 @@ _PRODUCT, _BARRIER, _EXERCISE = ("product",), ("barrier",), ("exercise",)
 _CALENDAR = ("start_date", "roll", "generation")
 _COLUMNS = {
     "start": "start_date",
+    "accruals": "day_count",
     ("exercise", "start"): "exercise_start",
     ("coupon", "rate"): "coupon_rate",
     ("knock_in_times", "steps"): "knock_in_steps",
@@ -69,11 +76,18 @@ def column_of(path: KeyPath, filled: Container[str]) -> str | None:
 def read_model(
     cells: Cells, reader: Reader, version: int, market: Market | None, names: tuple[str, ...]
 ) -> Call[Model]:
-    if market is not None and names:
-        # Beside a market, "-" or "N/A" says that the market's number applies.
-        own = JsonObject((name, cell) for name, cell in cells.items() if name != "model" and not is_placeholder(cell))
-        return market.model(names, cells.get("model"), own, reader)
-    cls = _find(MODELS, cells.pop("model", DEFAULT_MODEL), version)
+    """The cell `product` is there too, in a file that may have products on rates."""
+    settlement, product = Settlement.read(_take(SETTLEMENT, cells)), normalise(cells.pop("product", "")).capitalize()
+    # Beside a market, "-" or "N/A" says that the market's number applies.
+    own = JsonObject((name, cell) for name, cell in cells.items() if name != "model" and not is_placeholder(cell))
+    if market is not None and names and product in ON_RATES:
+        raise FieldError(("underlyings",), f"a {product} has no underlying, so the cell must be empty. Give a currency")
+    if market is not None and names and market.has_underlyings:
+        return model_for(market, names, cells.get("model"), own, reader, settlement)
+    if market is not None and product in ON_RATES:
+        return rate_model(market, cells.get("model"), own, reader, settlement, product == "Swap")
+    settlement.check_unused()
+    cls = _find(MODELS, cells.pop("model", "HullWhite" if product in ON_RATES else DEFAULT_MODEL), version)
     given = _take(ARGUMENTS[cls.__name__], cells)
     if cells:
         _refuse_leftovers(cells, cls.__name__)
@@ -90,7 +104,10 @@ def read_product(cells: Cells, reader: Reader, version: int) -> Call[Product]:
             raise FieldError(_EXERCISE, f"the product is {name}, so the cell must be empty, not {show(right)}")
         cls, right = PRODUCTS.find("European"), name.lower()
     row = _Row(cells, reader)
-    product = row.product(cls)
+    if name == "Swaption":
+        product, right = row.swaption(right), ""
+    else:
+        product = row.periods(cls) if name in ON_RATES else row.product(cls)
     # The barrier is inside the right, so that the policy allows for it.
     if "knock" in cells and not is_placeholder(cells["knock"]):
         product = row.barrier(product)
@@ -137,6 +154,11 @@ def _refuse_leftovers(cells: Cells, owner: str, used: Container[str] = ()) -> No
         raise FieldError((column,), f"{owner} has no {column}, so the cell must be empty, not {show(text)}{hint}")
 
 
+def _at_period_starts(swap: Swap, count: int | None) -> Swaption:
+    """The right to enter when each of the first so many periods begins."""
+    return Swaption(swap, swap.fixings[:count])
+
+
 class _Row:
     """The cells that are not yet used."""
 
@@ -162,6 +184,37 @@ class _Row:
         if "coupon" in arguments:
             self._add_terms_of_note(given)
         return self.reader.call(cls, given, _PRODUCT)
+
+    def periods(self, cls: type[Product]) -> Call[Product]:
+        """A swap or a cap."""
+        cells, path = self.cells, (*_PRODUCT, "times")
+        given: Arguments = dict(_take([name for name in ARGUMENTS[cls.__name__] if name != "times"], cells))
+        side, words = ("pay", "fixed or floating") if cls is Swap else ("kind", "call for a cap, or put for a floor")
+        if side not in given:
+            raise FieldError((side,), f"write {words}")
+        if "start_date" in cells:
+            given["start"], self.has_dates = cells["start_date"], True
+        given |= {"accruals": cells.pop("day_count")} if "day_count" in cells else {}
+        if "times" in cells and cells.get("maturity") not in (None, LIST_SEPARATOR.split(cells["times"])[-1].strip()):
+            raise FieldError(("maturity",), f"this must be the last of times, or empty, not {show(cells['maturity'])}")
+        if not self.maturity or (times := self._schedule("", path)) is None:
+            raise FieldError(("frequency" if self.maturity else "maturity",), "give maturity and frequency, or times")
+        if isinstance(times, Call):  # Even steps run from the start, and not from today.
+            with errors_at(("start_date",)):
+                start = self.reader.time(cells.get("start_date", 0.0))
+            times = Call(even_periods, {"start": start, **times.arguments}, path)
+        cells.pop("maturity", None)
+        return self.reader.call(cls, given | {"times": times}, _PRODUCT)
+
+    def swaption(self, word: str) -> Call[Product]:
+        swap, text = self.periods(Swap), self.cells.pop("exercise_times", "")
+        if word not in ("european", "bermudan"):
+            raise FieldError(_EXERCISE, f"write European or Bermudan, not {show(word)}")
+        if is_placeholder(text):
+            return Call(_at_period_starts, {"swap": swap, "count": 1 if word == "european" else None}, _PRODUCT)
+        if len(times := self._list("exercise_times", text)) > 1 and word == "european":
+            raise FieldError(("exercise_times",), f"a European has one time, got {show(text)}")
+        return self.reader.call(Swaption, {"swap": swap, "times": times}, _EXERCISE)
 
     def _add_times(self, name: str, given: Arguments) -> None:
         cells = self.cells

@@ -21,10 +21,13 @@ POSITION = ("quantity", "underlyings")
 _DATED = ("frequency", "start_date", "roll", "coupon_rate", "day_count", "knock_in_steps", "knock_in_frequency")
 _EXERCISE = ("exercise", "exercise_times", "exercise_steps", "exercise_frequency", "exercise_amount")
 EXERCISE = (*_EXERCISE, "exercise_start")
+_SETTLEMENT = ("currency", "quanto", "random_rates")
+_PERIODS = ("times", "notional", "running_rate")
+ON_RATES = ("Cap", "Swap", "Swaption")
 # These are read whichever products the file names.
 COMMON = (
     *("kind", "strike", "maturity", "times", "steps", "continuous", "average", "past_fixings"),
-    *("fixing_weights", *_DATED, "generation", *EXERCISE),
+    *("fixing_weights", *_DATED, "generation", *EXERCISE, *_SETTLEMENT),
 )
 # The prefix keeps a barrier's schedule apart from that of the product inside it.
 BARRIER = (
@@ -41,7 +44,20 @@ ADDED_IN = dict.fromkeys(
         *(*_DATED, *_EXERCISE, *_JUMPS, *RIGHTS, "Bates", "LocalVolatility", "Merton"),
     ),
     2,
-) | dict.fromkeys(("generation", "exercise_start"), 3)
+) | dict.fromkeys(
+    (
+        "generation",
+        "exercise_start",
+        *_SETTLEMENT,
+        *ON_RATES,
+        "HullWhite",
+        "fixed_rate",
+        "pay",
+        "running_rate",
+        "mean_reversion",
+    ),
+    3,
+)
 # These are read if some row names the product or the model.
 ARGUMENTS: dict[str, tuple[str, ...]] = {
     "Asian": ("strike", "times", "kind", "average", "maturity", "past_fixings", "weights", "fixing_weights"),
@@ -49,6 +65,8 @@ ARGUMENTS: dict[str, tuple[str, ...]] = {
         *("times", "initial", "autocall", "coupon", "coupon_barrier"),
         *("memory", "knock_in", "put_strike", "notional", "missed_coupons", "knock_in_times", "knocked_in"),
     ),
+    "Cap": ("strike", "kind", *_PERIODS),
+    **dict.fromkeys(("Swap", "Swaption"), ("fixed_rate", "pay", *_PERIODS)),
     "Cash": ("amount", "maturity"),
     "Digital": ("strike", "maturity", "kind", "cash", "weights"),
     "European": ("strike", "maturity", "kind", "weights"),
@@ -61,6 +79,7 @@ _MODELS = {
     "Merton": ("spot", "rate", "volatility", *_JUMPS, "dividend"),
     "BlackScholes": ("spot", "rate", "volatility", "dividend", "correlation"),
     "Heston": ("spot", "rate", "v0", "kappa", "theta", "xi", "rho", "dividend", "steps_per_year"),
+    "HullWhite": ("rate", "mean_reversion", "volatility"),
     "NormalInverseGaussian": ("spot", "rate", "alpha", "beta", "delta", "dividend"),
     "VarianceGamma": ("spot", "rate", "sigma", "nu", "theta", "dividend"),
 }
@@ -70,6 +89,12 @@ MODEL_COLUMNS = frozenset(name for names in _MODELS.values() for name in names)
 
 def is_marker(text: str) -> bool:
     return _MARKER.search(text) is not None
+
+
+def latest_marked(cells: Iterable[str]) -> int:
+    """The version of a workbook that serves as a market. Any of its sheets may have the marker."""
+    stated = {number for cell in cells for number in _MARKER.findall(cell)}
+    return max([FIRST_WORKBOOK, *(number for number in range(LATEST + 1) if str(number) in stated)])
 
 
 def find_version(lines: Iterable[str], default: int = 1) -> int:

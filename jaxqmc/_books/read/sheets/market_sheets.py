@@ -7,9 +7,11 @@ from typing import TypeAlias
 
 from jaxqmc._books.catalogue import normalise
 from jaxqmc._books.errors import KeyPath
-from jaxqmc._books.read.descriptions import JsonObject
-from jaxqmc._books.read.market import name_key, underlying_fields
+from jaxqmc._books.read.currencies import CURRENCY_FIELDS, PAIR_FIELDS
+from jaxqmc._books.read.descriptions import JsonObject, name_key
+from jaxqmc._books.read.market import underlying_fields
 from jaxqmc._books.read.sheets.columns import ALIASES, is_own, resembled
+from jaxqmc._books.read.sheets.csv_versions import HOW_TO_TURN_ON
 from jaxqmc._books.read.sheets.sheet import Rows
 from jaxqmc._books.text.cells import Placed, cell_place, narrow, refuse_errors
 from jaxqmc._books.text.numbers import is_placeholder
@@ -23,6 +25,11 @@ _ROLES = {
     "holiday": "Holidays",
     "setting": "Settings",
 }
+# These are read from version 3 on.
+_LATER_ROLES = {
+    **dict.fromkeys(("currency", "currencie"), "Currencies"),
+    **dict.fromkeys(("exchangerate", "fx", "fxrate"), "Exchange rates"),
+}
 _SURFACE = re.compile(
     r"(?:surface|volatility|vols?)[\s_-]+(.+)|(.+?)[\s_-]+(?:surface|volatility|vols?)", re.IGNORECASE
 )
@@ -33,19 +40,19 @@ _UNDERLYINGS = ("market", "underlyings")
 Record: TypeAlias = dict[str, Placed]
 
 
-def role_of(sheet: str) -> str | None:
+def role_of(sheet: str, version: int) -> str | None:
     """Which part of the market a sheet holds, by its name."""
-    return _ROLES.get(normalise(narrow(sheet)).removesuffix("s"))
+    return (_ROLES | _LATER_ROLES if version > 2 else _ROLES).get(normalise(narrow(sheet)).removesuffix("s"))
 
 
 class MarketSheets:
     """Reads the sheets. `used` then names those that it has read, and `places` says where each part is."""
 
-    def __init__(self, sheets: Mapping[str, Rows]) -> None:
-        self._sheets = sheets
+    def __init__(self, sheets: Mapping[str, Rows], version: int) -> None:
+        self._sheets, self._version = sheets, version
         self._named: dict[str, str] = {}
         for name in sheets:
-            if (role := role_of(name)) and sheets[name] and self._named.setdefault(role, name) != name:
+            if (role := role_of(name, version)) and sheets[name] and self._named.setdefault(role, name) != name:
                 raise ValueError(f"the sheets {self._named[role]!r} and {name!r} both hold the {role.lower()}")
         self.used = set(self._named.values())
         self.places: dict[KeyPath, str] = {}
@@ -65,8 +72,24 @@ class MarketSheets:
             "curves": JsonObject(self._curves()),
             "correlations": self._correlations(),
             "holidays": [day for day in holidays if day],
+            "currencies": self._by_row("Currencies", "currencies", ("currency", "ccy", "code"), CURRENCY_FIELDS),
+            "exchange_rates": self._by_row("Exchange rates", "exchange_rates", ("pair",), PAIR_FIELDS),
         }
         return JsonObject([*self._settings(), *parts.items()])
+
+    def _by_row(self, role: str, key: str, names: Sequence[str], fields: Sequence[str]) -> JsonObject:
+        """A table with a name and some `fields` on each row."""
+        spellings = dict.fromkeys(("name", *names), "name") | {normalise(name): name for name in fields}
+        entries = []
+        for row in self._table(
+            role, spellings | {"vol": "volatility", "curve": fields[0], "rate": fields[0]}, ["name", fields[0]]
+        ):
+            if not (name := row.pop("name")):
+                raise ValueError(f"{name.place}: the name is missing")
+            self.places["market", key, name] = name.place
+            self.places.update({("market", key, name, field): cell.place for field, cell in row.items()})
+            entries.append((name, JsonObject(item for item in row.items() if not is_placeholder(item[1]))))
+        return JsonObject(entries)
 
     def _table(
         self, role: str, spellings: Mapping[str, str], required: Sequence[str], strict: bool = True
@@ -94,6 +117,9 @@ class MarketSheets:
             if name and name in names[:index]:
                 raise ValueError(f"{place}: a second column gives {name}. Remove one, or start its name with #")
             if strict and title and not name and not is_own(title):
+                if self._version < 3 and role == "Underlyings" and normalise(title) in ("currency", "ccy"):
+                    _warn_of_version(f"{place}: the column {show(title)}")
+                    continue
                 if meant := resembled(title, absent):
                     raise ValueError(
                         f"{place}: the column {show(title)} is not known. Did you mean {meant!r}? If it is your own, "
@@ -115,14 +141,22 @@ class MarketSheets:
             name, *values = filter(None, _placed(sheet, number, cells))
             refuse_errors(sheet, number, cells[: cells.index(name) + 1])
             key = {"valuationdate": "valuation_date", "rate": "rate"}.get(normalise(narrow(name)).rstrip(":"))
+            if normalise(narrow(name)).rstrip(":") in ("currency", "reportingcurrency") and values:
+                if self._version < 3:
+                    _warn_of_version(f"{name.place}: the setting {show(name)}")
+                    continue
+                key = "currency"
             if key and values:
                 self.places["market", key] = values[0].place
                 yield key, values[0]
             elif values and not is_own(name) and normalise(values[0]) != "value":
-                warn(f"{name.place}: the setting {show(name)} is ignored. The settings are valuation_date and rate")
+                warn(
+                    f"{name.place}: the setting {show(name)} is ignored. Settings are valuation_date, rate and currency"
+                )
 
     def _underlyings(self) -> Iterator[tuple[Placed, dict[str, object]]]:
-        spellings = {normalise(name): name for name in underlying_fields() if name != "cash_dividends"}
+        left_out = ("cash_dividends", *["currency"] * (self._version < 3))
+        spellings = {normalise(name): name for name in underlying_fields() if name not in left_out}
         spellings |= {alias: name for alias, name in ALIASES.items() if name in spellings}
         for row in self._table("Underlyings", spellings | _NAME | {"curve": "rate"}, ["name", "spot"]):
             if not (name := row.pop("name")):
@@ -167,6 +201,8 @@ class MarketSheets:
                     )
             if "holds" not in curve:
                 raise ValueError(f"{rows[0]['holds'].place}: write zero rates, forward rates or discount factors")
+            if normalise(str(curve["holds"])) in ("volatilities", "volatility"):
+                curve = {"type": "Curve", "times": curve["times"], "values": curve["values"]}
             yield name, JsonObject(curve.items())
 
     def _add_surfaces(self, underlyings: Mapping[str, tuple[Placed, dict[str, object]]]) -> None:
@@ -232,9 +268,17 @@ class MarketSheets:
         return header[0], header[1:], [row[0] for row in body], [row[1:] for row in body]
 
 
+def _warn_of_version(what: str) -> None:
+    warn(
+        f"{what} is ignored. To price with it, {HOW_TO_TURN_ON.format(3)} of the trades, or in a market's own Settings"
+    )
+
+
 def check_unused(sheets: Sequence[str]) -> None:
     """Ignoring a misspelt sheet of dividends would silently change a price."""
-    for sheet in sheets:
+    for sheet in (later := [sheet for sheet in sheets if role_of(sheet, 3) and not role_of(sheet, 2)]):
+        _warn_of_version(f"the sheet {sheet!r}")
+    for sheet in (sheets := [sheet for sheet in sheets if sheet not in later]):
         if close := difflib.get_close_matches(normalise(sheet).removesuffix("s"), _ROLES, n=1, cutoff=0.8):
             raise ValueError(
                 f"the sheet {sheet!r} is not known. Did you mean {_ROLES[close[0]]!r}? If it is your own, start its "

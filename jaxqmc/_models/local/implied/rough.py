@@ -56,9 +56,9 @@ def for_steps(surface: Surface, forwards: Forwards, terminal: bool) -> Surface:
 
     A `terminal` payoff is always matched. Its noise is so small that plain steps miss it even on a smooth skew.
     """
-    fitted = surface._fitted(forwards)
     if not isinstance(surface, ImpliedSurface):
-        return fitted
+        return surface._fitted(forwards)
+    fitted = surface._fitted(forwards)
     still, forwards = constant((fitted, forwards))
     with contextlib.nullcontext() if is_traced((still, forwards)) else outside_traces():
         treatment = _treatment(still._smiles(forwards), float(terminal))

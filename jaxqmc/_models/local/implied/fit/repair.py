@@ -37,7 +37,7 @@ ROUNDS = (
     *(RepairRound(share, 1e6, _FINE) for share in (0.85, 0.7, 0.55)),
 )
 _MOST_CONCAVE = 20.0  # the total variance's second derivative
-# A zigzag's bend grows without bound as its knots close up, and would outweigh the quotes. Below this gap it levels off.
+# A zigzag's bend grows without bound as its knots close up, and would outweigh the quotes. It levels off at this gap.
 _FINEST_GAP = 0.02
 
 

@@ -1,0 +1,1 @@
+"""Models of the short rate, which have no assets."""

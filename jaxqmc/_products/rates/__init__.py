@@ -1,0 +1,1 @@
+"""Swaps, caps and swaptions."""
