@@ -89,6 +89,7 @@ def without(*keys):
         ),
         ({"underlying": "A", "quanto": True}, MARKET, "none of the trade's underlyings in another currency"),
         ({"underlying": "A", "currency": "GBp"}, MARKET, "currency must be a code of three letters"),
+        ({"underlying": "U", "quanto": True, "model": {"rate": 0.03}}, MARKET, "a quanto has two rates"),
         ({"underlying": "A", "currency": "CHF", "quanto": True}, MARKET, "no rate for the currency CHF"),
         ({"underlying": "U", "quanto": True}, without("exchange_rates", "EUR/USD"), "no exchange rate USD/EUR"),
         (

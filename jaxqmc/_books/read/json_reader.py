@@ -145,8 +145,6 @@ class _Book:
     def __init__(self, reader: Reader, model: object, market: Market | None, version: int) -> None:
         self.reader, self.shared, self.version = reader, _shared_model(model, reader), version
         self.rates = market  # which may have currencies alone
-        if market:
-            market.version = version
         self.market = market if market and market.has_underlyings else None
         self.models: dict[object, Call[Model]] = {}
 
@@ -201,7 +199,9 @@ class _Book:
         if self.market and names:
             same = (names, repr(description), reader.today, settlement := settlement_for(product, settlement))
             if same not in self.models:
-                self.models[same] = model_for(self.market, names, *_kind_and_own(description), reader, settlement)
+                self.models[same] = model_for(
+                    self.market, names, *_kind_and_own(description), reader, settlement, self.version
+                )
             return self.models[same]
         for key in others if self.market else ():
             if others[key] is not None and (hint := suggestion(key, ["underlyings"])):

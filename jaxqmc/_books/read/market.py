@@ -47,7 +47,7 @@ class Market:
     """
 
     def __init__(self, description: object, reader: Reader, places: Mapping[KeyPath, str] | None = None) -> None:
-        self._places, self.version = places or {}, 2  # That of its book.
+        self._places = places or {}
         self._values: dict[tuple[object, ...], object] = {}
         try:
             with errors_at(_ROOT):

@@ -30,7 +30,13 @@ def settlement_for(product: Call[object], settlement: Settlement) -> Settlement:
 
 
 def model_for(
-    market: Market, names: tuple[str, ...], kind: object, own: JsonObject, reader: Reader, settlement: Settlement
+    market: Market,
+    names: tuple[str, ...],
+    kind: object,
+    own: JsonObject,
+    reader: Reader,
+    settlement: Settlement,
+    version: int,
 ) -> Call[Model]:
     """The model of this `kind`, if one is named. The trade's `own` arguments come before the market's."""
     with market.placing_errors():
@@ -38,8 +44,8 @@ def model_for(
         foreign = {name: code for name in names if (code := market.currency_of(name)) != paid and code}
         _check_quanto(foreign, paid, settlement)
         with errors_at(_MODEL):
-            kinds = {MODELS.find(fields["model"]) for fields in assets.values() if "model" in fields}
-        mixed = kind is None and len(kinds) > 1 and market.version > 2
+            named = [fields["model"] for fields in assets.values() if "model" in fields]
+            mixed = kind is None and version > 2 and len({MODELS.find(name) for name in named}) > 1
         if not (foreign or settlement.random_rates or mixed):
             return market.model(names, kind, own, reader)
         with errors_at(_MODEL):
@@ -47,6 +53,8 @@ def model_for(
         for name, value in own if len(names) > 1 else ():
             if isinstance(value, list) or name.lower() == "correlation":
                 raise FieldError((*_MODEL, name), f"{name} must be one number for all, or come from the market")
+        if foreign and own.has("rate"):
+            raise FieldError((*_MODEL, "rate"), "a quanto has two rates, so both must come from the market")
         members = {name: market.model((name,), kind, own, reader) for name in names}
         rates = {member.arguments["rate"] for name, member in members.items() if name not in foreign}
         if len({market.rate_of(name, reader) for name in names if name not in foreign}) > 1:

@@ -11,7 +11,7 @@ from jaxqmc._core.checks import Rule, as_array, enforce, show
 from jaxqmc._core.subclassing import declared, with_fields
 from jaxqmc._core.types import PyTree, Real, RealLike, Times
 from jaxqmc._models.base import DYNAMICS, Model
-from jaxqmc._models.hybrid.composition import Constituents
+from jaxqmc._models.hybrid.constituents import Constituents
 from jaxqmc._models.hybrid.joint import Joint, joined_spots, most_steps
 from jaxqmc._paths.path import State, Step
 

@@ -9,7 +9,7 @@ from jaxqmc._core.types import RealLike
 from jaxqmc._market.curve import Term
 from jaxqmc._models.base import Model
 from jaxqmc._models.hybrid.composite import Composite, check_model, composition_of, own_rules
-from jaxqmc._models.hybrid.composition import Constituents, Exchange
+from jaxqmc._models.hybrid.constituents import Constituents, Exchange
 
 
 class Hybrid(Composite, built_in=True):

@@ -6,7 +6,7 @@ from jaxqmc._market.curve import Term, as_term, term_values
 from jaxqmc._market.plausibility import warn_if_percentage, warn_of_units
 from jaxqmc._models.base import Model
 from jaxqmc._models.hybrid.composite import Composite, check_model, composition_of, own_rules
-from jaxqmc._models.hybrid.composition import Constituents, Exchange
+from jaxqmc._models.hybrid.constituents import Constituents, Exchange
 
 
 class Quanto(Composite, built_in=True):

@@ -41,8 +41,6 @@ def read_rows(sheet: Sheet, columns: Mapping[str, int], reader: Reader, market: 
     """One trade for each row. The default id is the row's position, in which rows of units and totals count."""
     skipped = find_other_rows(sheet, columns)
     named = market is not None and market.has_underlyings
-    if market is not None:
-        market.version = sheet.version
     dated = functools.cache(reader.with_valuation_date)
 
     @functools.cache

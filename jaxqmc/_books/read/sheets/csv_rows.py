@@ -83,7 +83,7 @@ def read_model(
     if market is not None and names and product in ON_RATES:
         raise FieldError(("underlyings",), f"a {product} has no underlying, so the cell must be empty. Give a currency")
     if market is not None and names and market.has_underlyings:
-        return model_for(market, names, cells.get("model"), own, reader, settlement)
+        return model_for(market, names, cells.get("model"), own, reader, settlement, version)
     if market is not None and product in ON_RATES:
         return rate_model(market, cells.get("model"), own, reader, settlement, product == "Swap")
     settlement.check_unused()
