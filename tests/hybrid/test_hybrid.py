@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import types
 
 import gaussian_rates as exact
 import jax
@@ -83,8 +84,11 @@ def test_the_greeks_and_the_gradient_in_every_number():
     assert_agrees(risk.vega, slope(along("[0].volatility")), resolution=1e-3)
     assert_agrees(risk.rho, slope(along(".rate")), resolution=1e-3)
     assert_agrees(risk.theta, derivative(lambda now: value(model, now), 0, 1e-3), resolution=1e-3)
-    flat, unravel = jax.flatten_util.ravel_pytree(jax.grad(lambda model: jq.price(LONG, model).value)(model))
-    assert flat == pytest.approx([slope(jax.device_get(unravel(row))) for row in np.eye(len(flat))], rel=2e-3)
+    gradient = jax.grad(lambda model, key: jq.price(LONG, model, key=key).value)
+    flats, (unravel, *_) = zip(*(jax.flatten_util.ravel_pytree(gradient(model, key)) for key in range(20)), strict=True)
+    mean = types.SimpleNamespace(value=np.mean(flats, axis=0), stderr=np.std(flats, axis=0, ddof=1) / np.sqrt(20))
+    expected = np.array([slope(jax.device_get(unravel(row))) for row in np.eye(len(mean.value))])
+    assert_agrees(mean, expected, 1e-8, resolution=2e-3, floor=2e-3)
 
 
 @functools.cache
