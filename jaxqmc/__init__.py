@@ -33,12 +33,15 @@ from jaxqmc._models.hybrid.hybrid import Hybrid
 from jaxqmc._models.hybrid.quanto import Quanto
 from jaxqmc._models.jumps.bates import Bates
 from jaxqmc._models.jumps.merton import Merton
+from jaxqmc._models.leverage.leveraged import Leveraged
+from jaxqmc._models.leverage.stochastic_local import StochasticLocalVolatility
 from jaxqmc._models.levy.normal_inverse_gaussian import NormalInverseGaussian
 from jaxqmc._models.levy.variance_gamma import VarianceGamma
 from jaxqmc._models.local.implied.surface import ImpliedSurface
 from jaxqmc._models.local.local_surface import LocalSurface
 from jaxqmc._models.local.model import LocalVolatility
 from jaxqmc._models.rates.hull_white import HullWhite
+from jaxqmc._models.rough.model import RoughBergomi
 from jaxqmc._paths.path import Path, State, Step
 from jaxqmc._plots.boundary import plot_boundary
 from jaxqmc._plots.compare import compare
@@ -106,6 +109,7 @@ __all__ = [
     "Hybrid",
     "ImpliedSurface",
     "Lattice",
+    "Leveraged",
     "LocalSurface",
     "LocalVolatility",
     "Lookback",
@@ -120,9 +124,11 @@ __all__ = [
     "PseudoRandom",
     "Quanto",
     "Rainbow",
+    "RoughBergomi",
     "Sobol",
     "State",
     "Step",
+    "StochasticLocalVolatility",
     "Swap",
     "Swaption",
     "SwaptionQuotes",

@@ -67,6 +67,8 @@ def others() -> dict[str, tuple[object, object]]:
         "cancellable": (jq.Cancellable(note, months[:-1], 1), two),
         "cash dividends": (asian, jq.BlackScholes(100, 0.04, 0.2, cash_dividends=jq.Dividends([0.5], [2]))),
         "local volatility": (asian, jq.LocalVolatility(100, 0.04, quotes)),
+        "stochastic-local": (asian, jq.StochasticLocalVolatility(100, 0.04, quotes, *variance)),
+        "rough Bergomi": (asian, jq.RoughBergomi(100, 0.04, 0.04, 0.1, 1.5, -0.7)),
         "desk note": desk_trades.note(),
         "quanto note": desk_trades.quanto_note(),
         "random rates": (jq.OnAssets(asian, 0), jq.Hybrid([one, rates], 0.3)),

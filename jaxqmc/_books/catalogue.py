@@ -16,12 +16,14 @@ from jaxqmc._models.hybrid.hybrid import Hybrid
 from jaxqmc._models.hybrid.quanto import Quanto
 from jaxqmc._models.jumps.bates import Bates
 from jaxqmc._models.jumps.merton import Merton
+from jaxqmc._models.leverage.stochastic_local import StochasticLocalVolatility
 from jaxqmc._models.levy.normal_inverse_gaussian import NormalInverseGaussian
 from jaxqmc._models.levy.variance_gamma import VarianceGamma
 from jaxqmc._models.local.implied.surface import ImpliedSurface
 from jaxqmc._models.local.local_surface import LocalSurface
 from jaxqmc._models.local.model import LocalVolatility
 from jaxqmc._models.rates.hull_white import HullWhite
+from jaxqmc._models.rough.model import RoughBergomi
 from jaxqmc._products.asian import Asian
 from jaxqmc._products.autocallable.contract import Autocallable
 from jaxqmc._products.barrier.contract import Barrier
@@ -75,8 +77,10 @@ PRODUCTS: Catalogue[Product] = Catalogue(
     "product", [*_OPTIONS, American, Bermudan, Cancellable, OnAssets, Cap, Swap, Swaption]
 )
 _JUMPING = Bates, Merton, NormalInverseGaussian, VarianceGamma
-ASSET_MODELS: tuple[type[Model], ...] = BlackScholes, Heston, LocalVolatility, *_JUMPING
+_SMILING = Heston, LocalVolatility, *_JUMPING, RoughBergomi, StochasticLocalVolatility
+ASSET_MODELS: tuple[type[Model], ...] = BlackScholes, *_SMILING
 MODELS: Catalogue[Model] = Catalogue("model", [*ASSET_MODELS, HullWhite, Hybrid, Quanto])
+FITTED_MODELS: Catalogue[Model] = Catalogue("model", ASSET_MODELS)
 CURVES = Catalogue("curve", [Curve])
 DIVIDENDS = Catalogue("kind of dividends", [Dividends])
 SURFACES: Catalogue[object] = Catalogue("surface", [ImpliedSurface, LocalSurface])

@@ -25,6 +25,7 @@ from jaxqmc._integration.sampling import PATHS, Sampling
 from jaxqmc._models.base import Model
 from jaxqmc._models.gaussian import GaussianModel
 from jaxqmc._models.hybrid.composite import Composite
+from jaxqmc._models.leverage.base import LeverageModel
 from jaxqmc._models.local.implied.surface import ImpliedSurface
 from jaxqmc._models.rates.hull_white import HullWhite
 from jaxqmc._pricing.problem import as_floats
@@ -68,6 +69,7 @@ def calibrate(
     paths: int = PATHS,
     key: Key = 0,
     progress: bool | None = None,
+    curves: str | Iterable[str] = (),
 ) -> Calibration:
     """Fit a model to quotes, by least squares in the implied volatility. It runs on the host, in float64.
 
@@ -87,12 +89,13 @@ def calibrate(
         bounds: The least and the greatest value of some parameters, such as ``{"kappa": (0.5, 5)}``.
         paths, key: As for `price`, for a model without a formula. That is fitted by simulation, with 16 replicates.
         progress: Whether a long run shows a bar, by default in a terminal or a notebook.
+        curves: The names of `Curve` parameters to fit piece by piece, such as the `variance` of a `RoughBergomi`.
 
     Returns:
         A `Calibration`, with the fitted `model`, its `errors` and whether it `converged`.
     """
     _check(model, surface)
-    unknowns, quoted = Unknowns.of(model, fixed, bounds or {}), ~np.isnan(np.asarray(surface.volatilities))
+    unknowns, quoted = Unknowns.of(model, fixed, bounds or {}, curves), ~np.isnan(np.asarray(surface.volatilities))
     if quoted.sum() < len(unknowns.first):
         warn(f"surface has {quoted.sum()} quotes for {len(unknowns.first)} parameters, so many models fit it")
     sampling, exact = Sampling.of(paths, key=key, progress=progress), has_formula(model) or not model._assets
@@ -120,6 +123,11 @@ def _check(model: object, surface: object) -> None:
         raise TypeError(f"model must be a model, such as jaxqmc.Heston(...), got {show(model)}")
     if isinstance(model, Composite):
         raise TypeError(f"model must be one of those in the {type(model).__name__}, which are fitted one by one")
+    if isinstance(model, LeverageModel):
+        raise TypeError(
+            f"model must not be a {type(model).__name__}, which reprices its quotes whatever its parameters. Fit the "
+            "model without the leverage, such as Heston"
+        )
     if not model._assets and not (type(model) is HullWhite and isinstance(surface, SwaptionQuotes)):
         raise TypeError(
             "model must be a HullWhite if it has no asset, and surface then its jaxqmc.SwaptionQuotes, "

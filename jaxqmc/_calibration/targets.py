@@ -10,7 +10,9 @@ from jax import Array
 from jaxqmc._calibration.implied import black_deviation, black_price
 from jaxqmc._calibration.vanilla import formula
 from jaxqmc._core.compiling import set_up_jit
+from jaxqmc._core.numerics import normal_cdf
 from jaxqmc._core.pytree import forwarded
+from jaxqmc._core.running import running_sum
 from jaxqmc._core.types import AnyArray
 from jaxqmc._integration.integrand import Draws, Integrand
 from jaxqmc._integration.sampling import Sampling
@@ -19,7 +21,7 @@ from jaxqmc._market.dividends import DividendTable
 from jaxqmc._methods.base import DiscountedPayoff
 from jaxqmc._methods.choice import published_method
 from jaxqmc._models.base import Model
-from jaxqmc._models.gaussian import GaussianModel
+from jaxqmc._models.gaussian import GaussianModel, GaussianSimulation
 from jaxqmc._models.local.implied.surface import ImpliedSurface
 from jaxqmc._models.local.surface import Forwards
 from jaxqmc._models.market_model import MarketModel
@@ -75,15 +77,17 @@ class Targets(NamedTuple):
     def by_simulation(self, model: Model, sampling: Sampling) -> Array:
         """All on the same paths, and extrapolated over the time steps where `price` would be."""
         problem = Problem.planned(Payoff(jnp.sum, np.asarray(self.maturities)), model, "auto", sampling.key)
+        # Given the conditioning normals, an option under a Gaussian model has Black's price.
+        kind = _Options if problem.scheme.stepping else _ConditionalOptions
         problem = problem._replace(method=published_method("bridge", problem.scheme))
         (value, levels), nodes = problem.sampled(), problem.grid.nodes(np.asarray(self.maturities))
 
         def prices(payoff: Integrand) -> np.ndarray:
-            options = _Options(payoff, nodes, self.strikes, self.signs)
+            options = kind(payoff, nodes, self.strikes, self.signs)
             return np.asarray(sampling.means(options, 0, sampling.paths)).mean(axis=-1)
 
         if levels is None or not levels.extrapolates:
-            return jnp.asarray(prices(value))
+            return jnp.asarray(np.maximum(prices(value), 0))
         return jnp.asarray(np.maximum(2 * prices(levels.integrands[0]) - prices(levels.integrands[1]), 0))
 
 
@@ -119,3 +123,30 @@ class _Options(Integrand):
         paths = plain.simulation.simulate(self.payoff._normals(draws))
         excess = paths.today[0] * paths.growth(self.nodes - 1) - self.strikes[:, :, None]
         return paths.deflators[self.nodes][:, None] * jnp.maximum(self.signs[:, :, None] * excess, 0)
+
+
+class _ConditionalOptions(_Options):
+    """Their means given the conditioning normals, less the forward times about their deltas."""
+
+    @property
+    def _simulation(self) -> GaussianSimulation:
+        plain = self.payoff._plain
+        assert isinstance(plain, DiscountedPayoff) and isinstance(plain.simulation, GaussianSimulation)
+        return plain.simulation
+
+    @property
+    def dimension(self) -> int:  # type: ignore[override]
+        return self._simulation.conditioning
+
+    def _values(self, draws: Draws) -> Array:
+        simulation, rows, signs = self._simulation, self.nodes - 1, self.signs[:, :, None]
+        moments = simulation.increments.moments(simulation.increments.reorder(draws.normal(0, self.dimension)))
+        variances = running_sum(moments.deviation**2)[rows]
+        means, strikes = simulation.forwards()[rows][:, :, None], self.strikes[:, :, None]
+        growth = running_sum(moments.drift)[rows] + variances / 2
+        forwards, deviations = means * jnp.exp(growth), jnp.sqrt(variances)
+        upper: Array = (jnp.log(means / strikes) + growth) / deviations + deviations / 2
+        values = forwards * normal_cdf(upper * signs) - strikes * normal_cdf((upper - deviations) * signs)
+        typical = jnp.sqrt(jnp.cumsum(simulation.deviations() ** 2, axis=0))[rows][:, :, None]
+        hedges = normal_cdf(jnp.log(means / strikes) / typical * signs) * (forwards - means)
+        return simulation.discounts[self.nodes][:, None, None] * signs * (values - hedges)

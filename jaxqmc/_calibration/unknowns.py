@@ -15,6 +15,8 @@ _MARKET = ("spot", "rate", "dividend")
 # Differences of simulated prices take this relative step. A parameter so near a bound counts as on it.
 _STEP = 1e-4
 
+Names = str | Iterable[str]
+
 
 class Unknowns(NamedTuple):
     """The fields of `model` that are fitted, with their first guess and their bounds."""
@@ -26,14 +28,14 @@ class Unknowns(NamedTuple):
     high: np.ndarray
 
     @classmethod
-    def of(cls, model: Model, fixed: str | Iterable[str], bounds: Mapping[str, tuple[float, float]]) -> Self:
-        held = [as_choice("fixed", name, model._leaf_fields) for name in ([fixed] if isinstance(fixed, str) else fixed)]
+    def of(cls, model: Model, fixed: Names, bounds: Mapping[str, tuple[float, float]], curves: Names = ()) -> Self:
+        held = _chosen("fixed", fixed, model._leaf_fields)
         # That of a built-in model is between assets. A user's may well be a parameter.
         held += [*_MARKET, "correlation"] if isinstance(model, MarketModel) else _MARKET
         fields = {name: getattr(model, name) for name in model._leaf_fields if name not in held}
-        fields |= {
-            name: x.values for name, x in fields.items() if isinstance(x, Curve) and name in model._fitted_curves
-        }
+        pieces = {name: x.values for name, x in fields.items() if isinstance(x, Curve)}
+        freed = *model._fitted_curves, *_chosen("curves", curves, pieces)
+        fields |= {name: x for name, x in pieces.items() if name in freed}
         values = {name: np.asarray(x, float) for name, x in fields.items() if isinstance(x, float | np.ndarray | Array)}
         if not values:
             raise ValueError(f"model must have a parameter that is not fixed, a curve or a surface, got {show(model)}")
@@ -76,3 +78,10 @@ class Unknowns(NamedTuple):
         names = [name for name, shape in self.shapes.items() for _ in range(np.prod(shape, dtype=int))]
         free = (self.is_allowed(x + step) and self.is_allowed(x - step) for step in self.steps(x))
         return [f"{name} = {value:.6g}" for name, value, moves in zip(names, x, free, strict=True) if not moves]
+
+
+def _chosen(argument: str, names: Names, choices: Iterable[str]) -> list[str]:
+    names, choices = [names] if isinstance(names, str) else list(names), list(choices)
+    if names and not choices:
+        raise ValueError(f"{argument} must be empty, since no parameter that is fitted is a Curve, got {show(names)}")
+    return [as_choice(argument, name, choices) for name in names]

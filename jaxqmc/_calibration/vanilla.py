@@ -68,7 +68,7 @@ def vanilla_price(
 
 
 def has_formula(model: object) -> bool:
-    return isinstance(model, Model) and as_gaussian(model) is not None and model._assets == 1
+    return isinstance(model, Model) and as_gaussian(model) is not None and model._assets == 1 and model._is_markov
 
 
 def forward_and_discount(model: Model, maturity: Array) -> tuple[Array, Array]:

@@ -5,13 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqmc._calibration.vanilla import vanilla_price
+from jaxqmc._calibration.targets import Targets
+from jaxqmc._calibration.vanilla import has_formula, vanilla_price
 from jaxqmc._chains.chain import Chain
 from jaxqmc._chains.series import OTHER_ROOT, REPEATED
 from jaxqmc._chains.smile import is_out_of_the_money
 from jaxqmc._chains.volatilities import volatilities_of
+from jaxqmc._integration.sampling import PATHS, Sampling
 from jaxqmc._models.base import Model
-from jaxqmc._models.local.model import LocalVolatility
+from jaxqmc._models.local.implied.surface import ImpliedSurface
+from jaxqmc._models.local.surface_model import SurfaceModel
 
 # The strikes that matter to most notes, as shares of the forward.
 CENTRAL = (0.7, 1.2)
@@ -74,7 +77,7 @@ def _volatilities(chain: Chain, rows: np.ndarray, strikes: np.ndarray, prices: n
 
 def _fitted(chain: Chain, model: Model, rows: np.ndarray, strikes: np.ndarray) -> np.ndarray:
     maturities = np.array(chain.surface.maturities)
-    if isinstance(model, LocalVolatility):
+    if isinstance(model, SurfaceModel):
         return np.asarray(model.implied_volatility(maturities[rows], strikes))
     # The strikes of one maturity share most of the formula's work, so they go in a row.
     columns = np.zeros(len(rows), int)
@@ -83,7 +86,10 @@ def _fitted(chain: Chain, model: Model, rows: np.ndarray, strikes: np.ndarray) -
     table = np.tile(chain.forwards[:, None], columns.max() + 1)
     table[rows, columns] = strikes
     with warnings.catch_warnings(action="ignore"):  # A price that is NaN counts as outside.
-        prices = vanilla_price(
-            model, table, maturities[:, None], np.where(table < chain.forwards[:, None], "put", "call")
-        )
+        if has_formula(model):
+            kinds = np.where(table < chain.forwards[:, None], "put", "call")
+            prices = vanilla_price(model, table, maturities[:, None], kinds)
+        else:
+            options = ImpliedSurface._unchecked(maturities=maturities, strikes=table, volatilities=0 * table)
+            prices = Targets.of(options, model).by_simulation(model, Sampling.of(PATHS))
     return _volatilities(chain, rows, strikes, np.asarray(prices)[rows, columns])

@@ -4,7 +4,7 @@ import argparse
 import re
 from collections.abc import Callable
 
-from jaxqmc._books.catalogue import MODELS
+from jaxqmc._books.catalogue import FITTED_MODELS
 from jaxqmc._books.price.pricing import SPOT_SHIFTS, VOLATILITY_SHIFTS
 from jaxqmc._books.text.dates import ORDERS
 from jaxqmc._books.text.numbers import NumberFormat
@@ -81,7 +81,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _add_fit_flags(command: argparse.ArgumentParser) -> None:
-    add, models = command.add_argument, ", ".join(sorted(cls.__name__ for cls in MODELS.classes.values()))
+    add, models = command.add_argument, ", ".join(sorted(cls.__name__ for cls in FITTED_MODELS.classes.values()))
     add("chains", nargs="+", metavar="CHAIN", help="a CSV or .xlsx file of bids and asks, or - for standard input")
     add("--model", default="LocalVolatility", metavar="NAME", help=f"one of {models} (default: LocalVolatility)")
     add("--name", metavar="UNDERLYING", help="its name in the market (default: its ticker, or else the file's name)")

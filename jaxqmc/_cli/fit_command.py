@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 
-from jaxqmc._books.catalogue import MODELS
+from jaxqmc._books.catalogue import FITTED_MODELS
 from jaxqmc._books.write.table import printable
 from jaxqmc._chains.chain import Chain, describe, read_chain
 from jaxqmc._chains.market_file import as_market
@@ -16,13 +16,14 @@ from jaxqmc._chains.repricing import CENTRAL, Repricing, reprice
 from jaxqmc._cli.files import check_not_input, print_output
 from jaxqmc._cli.writing import write_file
 from jaxqmc._core.checks import show
+from jaxqmc._market.curve import Curve, term_values
 from jaxqmc._plots.chain import plot_fit
 from jaxqmc._plots.figure import image, image_format, new_figure
 
 
 def run(flags: argparse.Namespace) -> bool:
     """Fit the model, and write its market, the summary and the plot."""
-    cls = MODELS.find(flags.model)
+    cls = FITTED_MODELS.find(flags.model)
     _check_flags(flags)
     sources = [sys.stdin.buffer if path == "-" else path for path in flags.chains]
     options = {name: getattr(flags, name) for name in ("rate", "date_order", "decimal", "encoding")}
@@ -30,8 +31,8 @@ def run(flags: argparse.Namespace) -> bool:
     name = flags.name or chain.name or pathlib.Path(flags.chains[0]).stem.strip("- ") or "UNDERLYING"
     model, parameters, converged = fit_model(chain, cls, flags.progress)
     repricing = reprice(chain, model)
-    market = as_market(chain, name, cls.__name__, parameters)
-    fitted = ", ".join([cls.__name__, *(f"{key} = {value:.4g}" for key, value in parameters.items())])
+    market = as_market(chain, name, cls, parameters)
+    fitted = ", ".join([cls.__name__, *(f"{key} = {_shown(value)}" for key, value in parameters.items())])
     summary = _summary(
         chain._replace(name=printable(name)), repricing, fitted + ". It has not converged" * (not converged)
     )
@@ -45,6 +46,10 @@ def run(flags: argparse.Namespace) -> bool:
         figure = plot_fit(chain, repricing, f"{printable(name)} on {chain.valuation_date}: {cls.__name__}")
         write_file(flags.plot, image(figure, image_format(flags.plot)))
     return True
+
+
+def _shown(value: float | Curve) -> str:
+    return " then ".join(f"{x:.4g}" for x in np.ravel(np.asarray(term_values(value)[0])))
 
 
 def _check_flags(flags: argparse.Namespace) -> None:

@@ -27,7 +27,7 @@ from jaxqmc._integration.estimate import summarise
 from jaxqmc._integration.integrand import Draws, Integrand, Wrapped
 from jaxqmc._integration.sampling import Sampling
 
-# The ratios r of the orders 1/2 and 2, between which a scheme is taken to lie.
+# The ratios r of the orders 1/2 and 2, between which a scheme is taken to lie unless it states a lower one.
 _SLOWEST, _FASTEST = math.sqrt(2), 4.0
 # How many standard errors show that the order is not the expected one. It takes twice as many unless the levels
 # differ clearly, since a single term of another order shows in their differences long before it shows in their ratio.
@@ -139,7 +139,8 @@ def _bias(means: Array, rounding: Real, expected: float, extrapolates: bool, pro
     second = total - first
     # Differences that do not grow with the step come from terms that cancel, and not from one of low order.
     ratio = safe_divide(second, first)
-    ratio = jnp.where(ratio > 1, jnp.clip(ratio, _SLOWEST, _FASTEST), 2)
+    slowest, otherwise = (expected, expected) if expected < _SLOWEST else (_SLOWEST, 2)
+    ratio = jnp.where(ratio > 1, jnp.clip(ratio, slowest, _FASTEST), otherwise)
     if extrapolates:
         size, samples = abs(_shrunk(defect, rounding)) / ((_NEXT if proven else ratio) - 1), defect
     else:  # The second is exact for any sum of terms of the orders 1 and 2.

@@ -54,6 +54,7 @@ class Model(Node, built_in=True):
     # What a built-in class states of its own dynamics. `_step_order` and `_is_martingale` say whether it still holds.
     _scheme_order: ClassVar[float | None] = None
     _deterministic_rates: ClassVar[bool] = False
+    _is_markov: ClassVar[bool] = True  # whether a few factors hold all that a path's future depends on
     _ranges: ClassVar[dict[str, tuple[float, float]]] = {}  # within which `calibrate` keeps the parameters
     _fitted_curves: ClassVar[tuple[str, ...]] = ()  # those that it fits
     _diffuses: ClassVar[bool] = True  # whether a step's first normals are those of the spots' or the rate's motions
@@ -220,6 +221,11 @@ class Model(Node, built_in=True):
         """The power of the step's length that the bias goes as, if that is known."""
         return self._scheme_order
 
+    @property
+    def _bridge_order(self) -> float:
+        """The same where a Brownian bridge watches the path between the steps."""
+        return min(self._step_order or 1, 1)
+
     @derived
     def _step_smoothness(self) -> int | None:
         """How smooth `step` and `on_date` are, whose comparisons only choose between formulas. None if unknown."""
@@ -274,6 +280,15 @@ class Model(Node, built_in=True):
         ):
             return []
         return [(type(self).__name__, slice(None))]
+
+    @property
+    def _moved_by(self) -> "Model":
+        """The model whose Brownian motions are its own."""
+        return self
+
+    def _for_pricing(self) -> "Model":
+        """The model that takes its steps."""
+        return self
 
     def _traced(self, terminal: bool = False) -> Self:
         """The model with the user's functions traced, as their globals are now. See `traced`."""

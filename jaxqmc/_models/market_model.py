@@ -46,9 +46,12 @@ class MarketModel(Model, built_in=True):
         self._set(rate=as_term("rate", self.rate), dividend=as_term("dividend", self.dividend, per_asset=several))
         if several:
             self._set(correlation=as_optional("correlation", self.correlation, (0, 2)))
+        self._accept_dividends()
+        self._check()
+
+    def _accept_dividends(self) -> None:
         if self.cash_dividends is not None:
             self._set(cash_dividends=as_dividends(self.cash_dividends))
-        self._check()
 
     @property
     def _shape(self) -> tuple[int, ...]:

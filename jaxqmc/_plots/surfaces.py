@@ -9,8 +9,8 @@ from jaxqmc._core.types import RealLike, Times
 from jaxqmc._models.local.implied.fit.outcome import LEAST_MOVE
 from jaxqmc._models.local.implied.surface import ImpliedSurface
 from jaxqmc._models.local.local_surface import LocalSurface
-from jaxqmc._models.local.model import LocalVolatility
 from jaxqmc._models.local.surface import Surface, increasing
+from jaxqmc._models.local.surface_model import SurfaceModel
 from jaxqmc._plots.figure import new_figure
 
 if TYPE_CHECKING:
@@ -21,12 +21,12 @@ _CELLS = 120
 
 
 def plot_surfaces(
-    model: LocalVolatility, *, times: Times | None = None, spots: RealLike | None = None, asset: int = 0
+    model: SurfaceModel, *, times: Times | None = None, spots: RealLike | None = None, asset: int = 0
 ) -> "Figure":
     """Draw the local volatility, and for an `ImpliedSurface` the fitted implied volatility with the quotes on it.
 
     Args:
-        model: The `LocalVolatility` whose surface is drawn.
+        model: The `LocalVolatility`, or the model with a leverage, whose surface is drawn.
         times: The times at which to draw, after today and in order. By default they span the quotes or the nodes.
         spots: The spots and strikes, likewise.
         asset: Which asset, if there are several.
@@ -35,7 +35,7 @@ def plot_surfaces(
         A Matplotlib figure, with a ring around each quote that a repair moved, or whose spread the fit misses. Its
         `savefig` writes a file.
     """
-    if not isinstance(model, LocalVolatility):
+    if not isinstance(model, SurfaceModel):
         raise TypeError(f"model must be a LocalVolatility, got {show(model)}")
     surface, forwards = model._asset(asset)
     horizon, low, high = _extent(surface, float(forwards.spot))

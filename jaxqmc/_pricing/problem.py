@@ -30,6 +30,7 @@ from jaxqmc._methods.choice import MethodLike, choose_control, default_method, n
 from jaxqmc._models.base import Model
 from jaxqmc._models.gaussian import is_lognormal
 from jaxqmc._models.hybrid.composite import joined
+from jaxqmc._models.local.tabulated import as_tabulated
 from jaxqmc._paths.grid import Grid, merged
 from jaxqmc._pricing.checked import CheckedPayoff, assemble
 from jaxqmc._pricing.pilot import context_of
@@ -82,8 +83,10 @@ class Problem(NamedTuple):
         rules = finite_leaves("product", product) + finite_leaves("model", model)
         auto, valid = name == "auto", holds(rules + product._rules() + model._rules())
         product, model = as_floats((product._reduced() if auto else product, model))
-        model = joined(model)
+        # Most of a rough model's variance lies in the conditioning normals, which the paper's transforms must reach.
+        model = joined(model, stepped=not (auto or model._is_markov))
         if exercisable := product._holds_rights:
+            _check_markov(product, model)
             product = with_exercise_times(
                 product, merged([*as_times("dates", model.dates), *term_knots(model._curves())])
             )
@@ -179,6 +182,8 @@ class Problem(NamedTuple):
         finest = fine.tabulated(model, now)
         integrands = [of(fine, finest), of(middle, scheme), of(coarse, shared)]
         integrands += [of(fine, finest._replace(reading=reading)) for reading in extremes]
+        if finest.tables is not None and (tabulated := as_tabulated(finest.model)):
+            integrands += [of(fine, finest._replace(tables=other)) for other in tabulated._alternatives(finest.tables)]
         value = integrands[0] if own is levels[0] else of(self.on(own))
         return value, Levels(integrands, order, extrapolates, proven)
 
@@ -250,6 +255,14 @@ def _check_continuous(scheme: Scheme) -> None:
     if not scheme.continuous:
         reason = "whose steps give no State.variance" if scheme.stepping else "which jumps"
         raise ValueError(f"continuous must be False under {name}, {reason}, got True. {advice}")
+
+
+def _check_markov(product: Product, model: Model) -> None:
+    if not model._is_markov:
+        raise ValueError(
+            f"product must have no early exercise under {model._name}, since the best decision depends on the whole "
+            f"past, got {type(product).__name__}(...)"
+        )
 
 
 def as_floats(tree: PyTree) -> PyTree:

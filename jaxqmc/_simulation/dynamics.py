@@ -22,9 +22,8 @@ from jaxqmc._core.types import PyTree
 from jaxqmc._market.curve import Curve
 from jaxqmc._market.dated import with_leaf_times
 from jaxqmc._models.base import KnownRates, Model
-from jaxqmc._models.hybrid.joint import Advanced, Joint
-from jaxqmc._models.local.scheme import Move
-from jaxqmc._models.local.tabulated import TabulatedModel, as_tabulated
+from jaxqmc._models.hybrid.joint import Joint
+from jaxqmc._models.local.tabulated import Advanced, TabulatedModel, as_tabulated
 from jaxqmc._paths.bonds import Bonds
 from jaxqmc._paths.path import State, Step
 
@@ -127,8 +126,7 @@ class Dynamics(NamedTuple):
             axes = None, -1, Step(None, None, -1, None)  # type: ignore[arg-type]
             return *jax.vmap(self.step, axes, -1)(model, state._like(self.start.example), step), None  # type: ignore[return-value]
         assert isinstance(model, TabulatedModel)
-        spots, move = model._advance(jnp.reshape(state.spot, step.normals.shape), step, table)
-        return State(spots.reshape(jnp.shape(state.spot))), move.variance, Move(move.slope, move.curvature)
+        return model._advance(state, step, table)
 
     def apply_event(self, model: Model, state: State, index: Array) -> State:
         """The same for one of the model's dates."""
@@ -166,7 +164,12 @@ class Dynamics(NamedTuple):
             return function if smoothness is None else _Declared(**vars(function), order=smoothness)
 
         trace = functools.partial(Function.trace, lift=smoothness is None)
-        start = trace(f"{name}.start", lambda model: _checked("start", model, seen(model).start())[0], model)
+
+        def begin(model: Model) -> State:
+            tabulated = as_tabulated(seen(model))
+            return _checked("start", model, tabulated._begin() if tabulated else seen(model).start())[0]
+
+        start = trace(f"{name}.start", begin, model)
         state = start.example
 
         def apply_event(model: Model, state: State, index: Array) -> State:

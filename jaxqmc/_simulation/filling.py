@@ -3,7 +3,8 @@
 A step moves a log-spot by ``slope * w + curvature * w**2`` and a drift, where w is its Brownian motion's move over the
 root of the step's length. The same formula holds part of the way, where a Brownian bridge gives w. So a daily date
 costs a normal and a few products, and the model steps about once a week. The error vanishes with the steps, and is
-measured with theirs: a coarser level merges steps, and fills the same Brownian path in.
+measured with theirs: a coarser level merges steps, and fills the same Brownian path in. Under a random variance the
+formula misses the step's end, and the difference is spread evenly over the step.
 
 Every step has the same number of nodes, so that all this works on whole arrays. Spare nodes repeat the step's end.
 """
@@ -23,6 +24,7 @@ from jaxqmc._core.pytree import forwarded
 from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._models.base import Model
 from jaxqmc._models.local.scheme import Move
+from jaxqmc._models.local.tabulated import TabulatedModel
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.simulation import Simulation
 from jaxqmc._simulation.coarsening import Groups
@@ -109,7 +111,7 @@ class FilledSimulation(Simulation):
 
     @property
     def conditioning(self) -> int:
-        return self.size * self.bridges.shape[-1]
+        return len(self.bridges) * len(self.spot) * self.bridges.shape[-1]
 
     def deviations(self) -> Array:
         shares = jnp.diff(self.passed, prepend=0.0) * self.groups.share[:, 0]
@@ -144,13 +146,18 @@ class FilledSimulation(Simulation):
     def _filled(self, normals: Array, noise: Array) -> Paths:
         steps, dtype = self.steps, normals.dtype
         groups = self.groups._replace(share=self.groups.share.astype(dtype))
-        moves = steps.shocks(jnp.sqrt(groups.share) * normals.reshape(len(groups.first), len(self.spot), -1))
+        moves = steps.shocks(jnp.sqrt(groups.share) * normals.reshape(len(groups.first), -1, normals.shape[-1]))
         # XLA would work an array out again for each node, but it never repeats a division. This one is by 1.
         one, columns = constant(self.passed[0, -1]), noise.shape[-1]
         earlier = groups.earlier(moves) / one.astype(dtype)
         states, _, move = steps.walk(earlier + moves)
         assert move is not None
-        spots = jnp.asarray(states.spot)[1:].reshape(moves.shape)
+        model, drifts, spots = steps.model, steps.drifts, jnp.asarray(states.spot)[1:].reshape(move.slope.shape)
+        assert isinstance(model, TabulatedModel)
+        if pinned := model.normals_per_step > len(self.spot):
+            own = np.array(model._spot_normals())
+            earlier, moves, drifts = jax.tree.map(lambda x: x[:, own], (earlier, moves, drifts))
+            move = Move(move.slope[groups.last], move.curvature[groups.last])
         # With one more row than the spots, the logarithms cannot overwrite those. In place they would not vectorise.
         logs = jnp.pad(log_of_ratio(spots * (1 / self.spot)[None, :, None]), ((1, 0), (0, 0), (0, 0))) / one
         start, after, slope, curvature, earlier, moves = (
@@ -160,10 +167,15 @@ class FilledSimulation(Simulation):
         passed, share = self.passed[:, :, None, None, None], self.groups.share
         elapsed = groups.earlier(share)[:, None, None] + share[:, None, None] * passed
         w = earlier + passed.astype(dtype) * moves + noise[:, :, :, None].astype(dtype)
-        if steps.drifts is not None:
-            w += (elapsed * steps.drifts[:, None, :, None, None]).astype(dtype)
-        random = w * (slope + curvature * w) - Move(slope, curvature).log_mean(elapsed.astype(dtype))
-        inside = start + elapsed * steps.carry[:, None, :, None, None] + random.astype(start.dtype)
+
+        def moved(w: Array, elapsed: Array) -> Array:
+            w = w if drifts is None else w + (elapsed * drifts[:, None, :, None, None]).astype(dtype)
+            random = w * (slope + curvature * w) - Move(slope, curvature).log_mean(elapsed.astype(dtype))
+            return start + elapsed * steps.carry[:, None, :, None, None] + random.astype(start.dtype)
+
+        inside = moved(w, elapsed)
+        if pinned:
+            inside += elapsed * (after[groups.last] - moved((earlier + moves)[groups.last], one)) / one
         returns = jnp.where(~groups.follows[0][:, None, None] & (passed == 1), after, inside)
         discounts = spoiled(self.discounts[:, None], spots[-1])
         return Paths(self.spot, returns.reshape(*self.carry.shape, -1), discounts, correlation=steps.correlation())

@@ -93,7 +93,7 @@ class Scheme(NamedTuple):
 
         They are the bulk of the set-up, to compile and to run. So a program of their own makes them for all others.
         """
-        if not (model := as_tabulated(self.model)):
+        if not (self.stepping and (model := as_tabulated(self.model))):
             return self
         return self._replace(tables=model._tables(*_sub_steps(self._replace(model=None, tables=None), now)))  # type: ignore[arg-type]
 

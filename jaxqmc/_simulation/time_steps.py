@@ -128,7 +128,7 @@ class TimeSteps(NamedTuple):
         lengths = np.diff(ends)[sub_steps.step]
         elapsed = np.divide(inside - ends[sub_steps.step], lengths, out=np.zeros(len(lengths)), where=lengths > 0)
         grid = Grid(np.asarray(sub_steps._replace(elapsed=elapsed).times(times)), len(elapsed))
-        return type(self)(grid, np.ones(grid.steps, int), 1, True, basket, times[times > 0][0])
+        return type(self)(grid, np.ones(grid.steps, int), model._bridge_order, True, basket, times[times > 0][0])
 
 
 def _time(clock: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Books in several currencies, with quantos and products on rates."""
 
 import copy
+import json
 import math
 
 import gaussian_rates as exact
@@ -228,3 +229,26 @@ def test_a_workbook_reads_its_currencies_only_with_the_marker(load):
         (trade,) = load(workbook(sheets | {"Trades": sheets["Trades"][1:]}))
     assert repr(trade.model) == repr(jq.BlackScholes(50, 0.02, 0.2))
     assert ["version 3" in str(item.message) for item in caught] == [True] * 5
+
+
+QUOTES = {"maturities": [1], "strikes": [80, 100, 120], "volatilities": [[0.26, 0.22, 0.2]]}
+VARIANCE = {"v0": 0.04, "kappa": 1.5, "theta": 0.04, "xi": 0.6, "rho": -0.7}
+SMILING = {
+    "A": {"model": "StochasticLocalVolatility", "spot": 100, "surface": QUOTES, **VARIANCE, "mixing": 0.8},
+    "R": {"model": "RoughBergomi", "spot": 100, "variance": 0.04, "hurst": 0.1, "eta": 1.5, "rho": -0.7},
+}
+
+
+def test_a_row_takes_stochastic_local_or_rough_volatility_from_the_market(load, tmp_path):
+    (market := tmp_path / "market.json").write_text(json.dumps(book(underlyings=SMILING, correlations=0.5)))
+    rows = "product,kind,strike,maturity,underlying,model,mixing\n"
+    rows += "".join(f"European,put,90,1,{cells}\n" for cells in ("A,,", "A,StochasticLocalVolatility,0.5", "R,,"))
+    trades = load(MARKER + rows, market=market)
+    assert [trade.error for trade in trades] == [None] * 3
+    usual, changed, rough = (trade.model for trade in trades)
+    for model, mixing in ((usual, 0.8), (changed, 0.5)):
+        expected = jq.StochasticLocalVolatility(100, 0.02, jq.ImpliedSurface(**QUOTES), **VARIANCE, mixing=mixing)
+        assert repr(model) == repr(expected)
+    assert repr(rough) == repr(jq.RoughBergomi(100, 0.02, 0.04, 0.1, 1.5, -0.7))
+    with pytest.warns(UserWarning, match="'mixing' is ignored.*version 3"):
+        assert load(MARKER.replace("3", "2") + rows, market=market)[1].model.mixing == 0.8

@@ -88,11 +88,33 @@ def test_every_other_model_comes_near_the_smile(run, chain, model):
         assert math.isclose(value, (option.bid + option.ask) / 2, abs_tol=0.2)
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_stochastic_local_model_keeps_the_quotes_beside_its_variance(run, chain):
+    status, out, _ = run("fit", chain(), "--model", "StochasticLocalVolatility", "--output", "market.json")
+    (trade,), option = jq.load_book(vanillas(MADE[27:28]), market="market.json"), MADE[27]
+    assert status == 0 and f"xi = {trade.model.xi:.4g}" in out and type(trade.model) is jq.StochasticLocalVolatility
+    low, high = jq.price(trade.product, trade.model).interval()
+    assert option.bid < high and low < option.ask and high - low < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_rough_model_is_fitted_with_its_variance_curve(run, chain):
+    status, out, _ = run("fit", chain(), "--model", "RoughBergomi", "--output", "market.json")
+    assert status == 0 and " then " in out and "points of volatility" in out
+    trades = jq.load_book(vanillas(MADE[18:36:3]), market="market.json")
+    assert isinstance(trades[0].model.variance, jq.Curve)
+    for option, trade in zip(MADE[18:36:3], trades, strict=True):
+        assert math.isclose(jq.price(trade.product, trade.model).value, (option.bid + option.ask) / 2, abs_tol=0.2)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         (["missing.csv"], "missing.csv: No such file"),
         (["--model", "Hestn"], "Did you mean 'Heston'"),
+        (["--model", "Hybrid"], "'Hybrid' is not a known model"),
         (["--output", "./chain.txt"], "the chain itself"),
         (["--output", "other.csv"], "written as JSON"),
         (["--output", "fit.png", "--plot", "fit.png"], "different files"),

@@ -41,6 +41,7 @@ def test_dividends(read):
         ("Merton", {"spot": 100, "volatility": 0.2, **JUMPS}),
         ("Bates", {"spot": 100, **VARIANCE, **JUMPS}),
         ("Heston", {"spot": [100, 90], **VARIANCE, "xi": [0.3, 0.4], "correlation": 0.5}),
+        ("RoughBergomi", {"spot": 100, "variance": 0.04, "hurst": 0.1, "eta": 1.5, "rho": -0.7}),
     ],
 )
 def test_jumps_and_several_variances(read, name, arguments):

@@ -327,7 +327,7 @@ class Tied(jq.Model):
         return jq.State(state.spot * jnp.exp(0.1 * jnp.sqrt(step.length) * jnp.cumsum(step.normals)))
 
 
-QUOTED = jq.LocalVolatility(100, 0.03, jq.ImpliedSurface([1.0], [80, 100, 120], [[0.26, 0.22, 0.2]]))
+QUOTED = jq.LocalVolatility(100, 0.03, [jq.ImpliedSurface([1.0], [100], [[0.22]]), lambda time, spot: 0.2])
 
 
 @pytest.mark.parametrize(

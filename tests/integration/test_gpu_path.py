@@ -24,6 +24,7 @@ MODELS = [
     jq.NormalInverseGaussian(100, 0.04, 15, -5, 0.5),
 ]
 RATES = jq.HullWhite(0.04, 0.05, 0.01)
+QUOTES = jq.ImpliedSurface([1.0], [80, 100, 120], [[0.26, 0.22, 0.2]])
 METHODS = ["auto", "forward", "bridge", "pca", "lt", "regression"]
 KNOCK_OUT = jq.Barrier(jq.Cash(1, 1), "out", TIMES, upper=130, rebate=1)
 
@@ -52,6 +53,11 @@ LOWERINGS = {
         (jq.OnAssets(ASIAN, 0), jq.Hybrid([FLAT, RATES], 0.3), "auto"),
         (ASIAN, jq.Hybrid([jq.Quanto(MODELS[2], 0.04, 0.1, 0.3), RATES], 0.3), "regression"),
         (jq.Swaption(jq.Swap(0.04, [2, 3, 4], start=1), [1, 2, 3]), RATES, "auto"),
+    ],
+    "volatility": [
+        (ASIAN, jq.RoughBergomi(100, 0.04, 0.04, 0.1, 1.5, -0.7), "auto"),
+        (KNOCK_OUT, jq.StochasticLocalVolatility(100, 0.04, QUOTES, 0.04, 1.5, 0.04, 0.5, -0.7), "auto"),
+        (ASIAN, jq.Hybrid([jq.LocalVolatility(100, 0.04, QUOTES), RATES], 0.3), "auto"),
     ],
 }
 

@@ -21,7 +21,7 @@ from jaxqmc._models.hybrid.composite import composition_of, map_members
 from jaxqmc._models.hybrid.quanto import Quanto
 from jaxqmc._models.local.implied.surface import ImpliedSurface
 from jaxqmc._models.local.local_surface import LocalSurface
-from jaxqmc._models.local.model import LocalVolatility
+from jaxqmc._models.local.surface_model import SurfaceModel
 from jaxqmc._pricing.price import price
 from jaxqmc._products.base import Product
 
@@ -80,7 +80,7 @@ def _grids(
     """Vega by quote and correlation risk, from one gradient of each replicate. A random `rate` has this name."""
     members, left = composition_of(model).members, iter(names)
     surfaces = [
-        x for own in members for x in (own._surfaces if isinstance(own, LocalVolatility) else [None] * own._assets)
+        x for own in members for x in (own._surfaces if isinstance(own, SurfaceModel) else [None] * own._assets)
     ]
     rows = [name for own in members for name in [next(left) for _ in range(own._assets)] or [rate]]
     grids = {asset: item for asset, item in enumerate(surfaces) if isinstance(item, ImpliedSurface | LocalSurface)}
@@ -100,7 +100,7 @@ def _grids(
         moved = {asset: grids[asset]._replace(volatilities=quotes) for asset, quotes in inputs["quotes"].items()}
 
         def quoted(member: Model, assets: slice) -> Model:
-            if not isinstance(member, LocalVolatility):
+            if not isinstance(member, SurfaceModel):
                 return member
             return member._with(moved.get(asset, own) for asset, own in enumerate(member._surfaces, assets.start))
 

@@ -295,9 +295,11 @@ class Reader:
             return _each(lambda item: self._numeric(name, item, path), value, (*path, name))
         if value is None and name in ("volatilities", "strikes", "spreads"):  # a missing quote
             return math.nan
-        if not isinstance(value, JsonObject) or name not in _RATIOS:
+        if not isinstance(value, JsonObject) or name not in (*_RATIOS, "variance"):
             return self.number(value)
         path = (*path, name)
+        if name == "variance" and any(isinstance(x, str) and "%" in narrow(x) for x in _values_of(value)):
+            raise FieldError(path, "a variance must not be a percentage. A volatility of 20% is 0.04")
         if name == "coupon" and value.has("rate"):
             return self._coupon(value, path)
         if name not in ("rate", "dividend") or not value.has("holds"):
@@ -363,6 +365,11 @@ class Reader:
             accruals.arguments |= {"times": times, "start": first}
 
 
+def _values_of(curve: JsonObject) -> list[object]:
+    values = split_keys(curve, ["values"])[0].get("values")
+    return values if isinstance(values, list) else [values]
+
+
 def _each(convert: Callable[[object], T], values: list[object], path: KeyPath) -> list[T]:
     """Convert a list, so that an error names the cell of a workbook."""
     converted: list[T] = []
@@ -389,7 +396,7 @@ _BY_NAME: dict[str, Converter] = {
     **dict.fromkeys(_BY_ASSET, Reader._by_asset),
     **dict.fromkeys(_CODE, Reader._code),
     **dict.fromkeys(TIMES, Reader._times),
-    **dict.fromkeys(("steps", "steps_per_year"), Reader._steps),
+    **dict.fromkeys(("steps", "steps_per_year", "particles"), Reader._steps),
     **dict.fromkeys(("knock", "on", "holds"), Reader._word),
 }
 

@@ -28,6 +28,7 @@ _KEYS: tuple[str, ...] = (
     "description",
 )
 _KEYS += ("currency", "currencies", "exchange_rates")
+_PLAIN_CURVES = ("volatility", "variance")
 _DEFAULT_TYPES = {"cash_dividends": "Dividends", "surface": "ImpliedSurface"}
 _ROOT = ("market",)
 
@@ -168,7 +169,7 @@ class Market:
             return None
         if argument == "rate" and len(set(values)) > 1:
             raise FieldError(("underlyings",), f"{show(list(assets))} have different rates, and a trade has only one")
-        if argument == "steps_per_year":
+        if argument in ("steps_per_year", "particles"):
             return max(value for value in values if isinstance(value, int))
         values = [default if value is None else value for value in values]
         return values[0] if len(assets) == 1 or argument == "rate" else values
@@ -181,7 +182,7 @@ class Market:
 
     def _named(self, path: KeyPath, value: object) -> tuple[KeyPath, object]:
         if (
-            path[-1] in ("rate", "dividend", "volatility")
+            path[-1] in ("rate", "dividend", *_PLAIN_CURVES)
             and isinstance(value, str)
             and name_key(value) in self._curves
         ):
@@ -216,7 +217,7 @@ class Market:
                 raise ValueError(f"{argument} must be that of one underlying, got the list {show(value)}")
             if isinstance(value, str) and value[:1].isalpha() and argument in ("rate", "dividend"):
                 raise ValueError(f"{show(value)} is neither a number nor a curve of the market")
-            if isinstance(value, JsonObject) and argument != "volatility" and value.has("values"):
+            if isinstance(value, JsonObject) and argument not in _PLAIN_CURVES and value.has("values"):
                 if not (value.has("holds") or value.has("type")):
                     raise ValueError("the key 'holds' is missing: zero rates, forward rates or discount factors")
             elif isinstance(value, JsonObject) and argument in _DEFAULT_TYPES and not value.has("type"):

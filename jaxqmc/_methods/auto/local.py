@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import is_traced
-from jaxqmc._core.derivatives import JUMP, KINK
-from jaxqmc._core.numerics import contract, finite, float_type, safe_divide, safe_sqrt
+from jaxqmc._core.derivatives import JUMP, KINK, constant
+from jaxqmc._core.numerics import contract, finite, float_type, safe_divide, safe_sqrt, unit_vector
 from jaxqmc._core.pytree import Node, static
 from jaxqmc._core.types import AnyArray
 from jaxqmc._integration.importance import is_rare
@@ -25,7 +25,7 @@ from jaxqmc._methods.base import DiscountedPayoff, Fit
 from jaxqmc._methods.components import asset_components, by_importance, weighted_components
 from jaxqmc._models.black_scholes import NormalIncrements
 from jaxqmc._models.gaussian import GaussianSimulation
-from jaxqmc._models.local.tabulated import is_local
+from jaxqmc._models.local.tabulated import as_tabulated, is_local
 from jaxqmc._paths.block import Paths
 from jaxqmc._points.pilot import fixed_normals
 from jaxqmc._products.pricer import PathPricer, on_line
@@ -34,6 +34,7 @@ from jaxqmc._simulation.scheme import Scheme
 _COMPONENTS, _MOST_STEPS = 16, 384
 # The weight of the whole path, beside that of the main dates; and of the assets' moves against each other.
 _PATH_SHARE, _RELATIVE_MOVE = 0.05, 1.4
+_VARIANCE_MOVE = 0.4  # the weight of a variance's own normal, beside that of its spot's
 # The lognormal payoff is surveyed on this many lines, at these values of the first coordinate.
 _LINES, _SURVEY = 16, np.linspace(-5, 5, 21)
 # The survey is rough, so the shift goes only this share of the way, up to this x.
@@ -48,6 +49,8 @@ class LocalAuto(Node):
     times: AnyArray  # (steps,): the grid's, after today
     first: AnyArray  # (steps,): the Brownian motion that the first wave makes
     lines: AnyArray  # (steps, assets, lines): independent Brownian motions without that wave
+    spot_normals: tuple[int, ...] = static()  # as the model's, as is the next; None unless it has other normals too
+    spot_shifts: Array | None
 
     @staticmethod
     def applies(scheme: Scheme, pricer: PathPricer) -> bool:
@@ -59,16 +62,19 @@ class LocalAuto(Node):
 
     @classmethod
     def of(cls, scheme: Scheme, pricer: PathPricer) -> Self:
-        grid, ends = np.asarray(scheme.times), scheme.brownian_times()
+        grid, ends, model = np.asarray(scheme.times), scheme.brownian_times(), as_tabulated(scheme.model)
+        assert model is not None
         main = None if pricer.main_nodes is None else grid[pricer.main_nodes]
         spectrum, waves = _waves(ends, main, max(_COMPONENTS, 2 * scheme.motions))
         first = np.interp(grid, ends, np.append(0, np.cumsum(np.sqrt(np.diff(ends)) * waves[:, 0])))
         roots = np.sqrt(np.diff(grid))
         direction = np.divide(np.diff(first), roots, out=np.zeros(len(roots)), where=roots > 0)
-        half = fixed_normals(len(roots), scheme.motions, _LINES // 2)
+        half = fixed_normals(len(roots), model._assets, _LINES // 2)
         normals = np.concatenate([half, -half], axis=2)
         normals = normals - np.multiply.outer(direction, np.tensordot(direction, normals, 1))
-        return cls(waves, spectrum, grid[1:], first[1:], np.cumsum(roots[:, None, None] * normals, axis=0))
+        lines = np.cumsum(roots[:, None, None] * normals, axis=0)
+        shifts = constant(constant(model)._spot_shifts()) if scheme.motions > model._assets else None
+        return cls(waves, spectrum, grid[1:], first[1:], lines, model._spot_normals(), shifts)
 
     def __call__(self, payoff: DiscountedPayoff, key: AnyArray) -> Fit:
         simulation, pricer = payoff.simulation, payoff.pricer
@@ -84,17 +90,39 @@ class LocalAuto(Node):
             together, found = monotone_direction(lognormal, ones, ones, ones[0])
             sizes, across = asset_components(lognormal)
             sizes, together = sizes.at[1:].multiply(_RELATIVE_MOVE), jnp.where(together.any(), together, across[:, 0])
-        count = min(max(_COMPONENTS, 2 * assets), len(self.spectrum) * assets)
-        wave, motion = jnp.divmod(by_importance(self.spectrum, sizes)[:count], assets)
+        leading = blurred = together
+        if self.spot_shifts is not None:
+            sizes, across, leading, blurred = self._with_variances(
+                sizes, across, together, simulation.correlation_factor
+            )
+        count = min(max(_COMPONENTS, 2 * len(sizes)), len(self.spectrum) * len(sizes))
+        wave, motion = jnp.divmod(by_importance(self.spectrum, sizes)[:count], len(sizes))
         components = (jnp.asarray(self.waves)[:, None, wave] * across[None, :, motion]).reshape(simulation.size, -1)
-        direction = jnp.outer(self.waves[:, 0], together).ravel()
-        blur = Blur(
-            direction if found is None else jnp.where(found, direction, jnp.nan), jnp.asarray(WIDTH, carry.dtype)
-        )
+        direction, line = (jnp.outer(self.waves[:, 0], part).ravel() for part in (leading, blurred))
+        blur = Blur(line if found is None else jnp.where(found, line, jnp.nan), jnp.asarray(WIDTH, carry.dtype))
         shift, level, rare = _shift(self._survey(lognormal, pricer, together))
         # A certain value stays exact.
         return LocalFit(
             components, direction, blur, jnp.where(variances.any(), shift, 0), level, rare & variances.any()
+        )
+
+    def _with_variances(self, sizes: Array, across: Array, together: Array, factor: Array | None) -> tuple[Array, ...]:
+        """The first three among all the normals, and the blur's direction.
+
+        That leaves the variances alone. Otherwise a spot could fall along it.
+        """
+        assert self.spot_shifts is not None
+        own, count = np.array(self.spot_normals), len(self.spot_shifts)
+        others, place = (
+            np.delete(np.eye(count, dtype=sizes.dtype), own, axis=1),
+            np.eye(count, dtype=sizes.dtype)[:, own],
+        )
+        moves = together if factor is None else contract("ab,b->a", factor, together)
+        return (
+            jnp.pad(sizes, (0, count - len(own)), constant_values=_VARIANCE_MOVE * sizes[0] / len(own) ** 0.5),
+            jnp.concatenate([contract("na,ab->nb", place, across), others], axis=1),
+            contract("na,a->n", place, together),
+            unit_vector(contract("na,a->n", self.spot_shifts, moves).at[own].set(together)),
         )
 
     def _survey(self, lognormal: GaussianSimulation, pricer: PathPricer, together: Array) -> Array:

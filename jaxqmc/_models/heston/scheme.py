@@ -15,10 +15,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqmc._core.numerics import safe_sqrt
+from jaxqmc._core.numerics import normal_pdf, safe_sqrt
 from jaxqmc._core.types import PyTree
 from jaxqmc._models.gaussian import Increments, Moments
-from jaxqmc._models.heston.censored_square import LARGEST_RATIO, censored_square, log_mean_exp
+from jaxqmc._models.heston.censored_square import LARGEST_RATIO, CensoredSquare, censored_square, log_mean_exp
 from jaxqmc._models.heston.cumulant import VarianceParameters, heston_cumulant
 from jaxqmc.transforms import BrownianBridge
 
@@ -56,8 +56,8 @@ def sub_step(length: Array, kappa: Array, theta: Array, xi: Array, rho: Array) -
     )
 
 
-def advance(step: SubStep, xi: Array, variance: Array, normal: Array) -> tuple[Array, Array, Array]:
-    """The next variance, the log of the martingale factor that it drives, and the integrated variance."""
+def next_law(step: SubStep, xi: Array, variance: Array) -> tuple[Array, CensoredSquare, Array]:
+    """The mean of v', the law of v' over that, and its slope for each unit of xi."""
     mean = step.decay * variance + step.inflow
     spread = step.memory * (mean - 0.5 * step.inflow)
     still = (mean < _NO_VARIANCE) | (step.memory <= 0)
@@ -65,11 +65,27 @@ def advance(step: SubStep, xi: Array, variance: Array, normal: Array) -> tuple[A
     unit = jnp.where(still, 0.0, jnp.sqrt(jnp.where(still, 1.0, spread)) / jnp.where(still, 1.0, mean))
     unit = unit / jnp.maximum(1, unit * xi / LARGEST_RATIO)
     law = censored_square(xi * unit)
-    slope, censored = unit * law.slope, jnp.maximum(normal, -law.b)
+    return mean, law, unit * law.slope
+
+
+def advance(step: SubStep, xi: Array, variance: Array, normal: Array) -> tuple[Array, Array, Array]:
+    """The next variance, the log of the martingale factor that it drives, and the integrated variance."""
+    mean, law, slope = next_law(step, xi, variance)
+    censored = jnp.maximum(normal, -law.b)
     following = mean * (law.level + xi * slope * censored) ** 2
     linear, quadratic = (step.sensitivity * mean * slope * factor for factor in (2 * law.level, xi * slope))
     move = censored * (linear + quadratic * censored) - log_mean_exp(law, linear, quadratic)
     return following, move, step.weight * (variance + following) + step.excess
+
+
+def innovation(step: SubStep, xi: Array, variance: Array, normal: Array) -> tuple[Array, Array]:
+    """The next variance, and its distance from its mean over xi."""
+    mean, law, slope = next_law(step, xi, variance)
+    censored, density = jnp.maximum(normal, -law.b), normal_pdf(law.b)
+    first = density - law.b * law.censored
+    second = 1 - law.censored - law.b * first
+    surprise = mean * slope * (2 * law.level * (censored - first) + xi * slope * (censored**2 - second))
+    return mean * (law.level + xi * slope * censored) ** 2, surprise
 
 
 class HestonIncrements(Increments):

@@ -118,9 +118,13 @@ def own_rules(model: Model) -> list[Rule]:
     return model._own_rules() if isinstance(model, Composite) else model._rules()
 
 
-def joined(model: Model) -> Model:
-    """The model as pricing takes it."""
-    return composition_of(model).joint() if isinstance(model, Composite) or not model._assets else model
+def joined(model: Model, stepped: bool = False) -> Model:
+    """The model as pricing takes it. If it is to be `stepped`, all its normals are Brownian increments."""
+    return (
+        composition_of(model).joint()
+        if stepped or isinstance(model, Composite) or not model._assets
+        else model._for_pricing()
+    )
 
 
 def check_model(name: str, value: object) -> None:

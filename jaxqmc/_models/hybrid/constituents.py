@@ -21,6 +21,7 @@ from jaxqmc._models.base import Model
 from jaxqmc._models.gaussian import is_lognormal
 from jaxqmc._models.hybrid.joint import Joint, LognormalJoint
 from jaxqmc._models.hybrid.motions import Motions
+from jaxqmc._models.leverage.levered import with_short_rate
 from jaxqmc._models.market_model import MarketModel
 from jaxqmc._paths.grid import merged
 
@@ -73,7 +74,7 @@ class Constituents(NamedTuple):
 
     def rules(self, final: bool) -> list[Rule]:
         """Unless it is `final`, a `Hybrid` may still give the assets a correlation."""
-        motions = [constant(Motions.of(constant(member))) for member in self.members]
+        motions = [constant(Motions.of(constant(member._moved_by))) for member in self.members]
         rules = [] if self.correlation is None else correlation_rules(self.correlation, self.motions)
         correlation, ties = constant((self.correlation, [item.correlation for item in self.exchanges]))
         xp = jnp if is_traced((motions, correlation, ties)) else np
@@ -89,15 +90,33 @@ class Constituents(NamedTuple):
                 whole = xp.block([[matrix[own, own], row[:, None]], [row[None], xp.ones((1, 1))]])
                 name = "the smallest eigenvalue of the correlation of a Quanto's assets and its exchange rate"
                 rules.append(correlation_rules(whole, len(whole))[-1]._replace(name=name))
+        rough = [rows[0] for member, rows in zip(self.members, self._rows(), strict=True) if not member._is_markov]
+        if len(rough) > 1 and correlation is not None:
+            reason = "0 between two rough models, whose variances would swing together within each step"
+            rules.append(Rule("correlation", links[0][np.ix_(rough, rough)], lambda x: x == 0, reason))
         linked = abs(xp.concatenate(links)).max(axis=0)
         random = self.discounting
         for index, (member, rows, own) in enumerate(zip(self.members, self._rows(), motions, strict=True)):
             earns = bool(random) and index not in random and not self.foreign[index]
-            rules += _member_rules(member, own, linked[rows.start : rows.stop], correlation is not None, earns)
+            rules += _member_rules(
+                member._moved_by, own, linked[rows.start : rows.stop], correlation is not None, earns
+            )
         return rules
 
+    def _for_pricing(self, motions: list[Motions]) -> Iterator[Model]:
+        """The members. One that was fitted to quotes is fitted again if it earns a random rate."""
+        rows = list(self._rows())
+        for member, foreign, own in zip(self.members, self.foreign, rows, strict=True):
+            if foreign or not (self.discounting and member._needs_known_rates):
+                yield member._for_pricing()
+                continue
+            index = self.discounting[0]
+            matrix = correlation_matrix(0.0 if self.correlation is None else self.correlation, self.motions)
+            ties = [matrix[row, rows[index][0]] for row in own]
+            yield with_short_rate(member, self.members[index], motions[index].loadings[0], ties)
+
     def joint(self) -> Joint:
-        motions, random = [Motions.of(member) for member in self.members], self.discounting
+        motions, random = [Motions.of(member._moved_by) for member in self.members], self.discounting
         rate_row = next(
             (rows[0] for member, rows in zip(self.members, self._rows(), strict=True) if not member._assets), None
         )
@@ -114,7 +133,7 @@ class Constituents(NamedTuple):
             events[np.searchsorted(dates, times, side="right") - 1, index] = np.arange(len(times))
         return (LognormalJoint if all(map(is_lognormal, self.members)) else Joint)._unchecked(
             rate=self.members[random[0]].rate if random else self.rate,
-            members=self.members,
+            members=tuple(self._for_pricing(motions)),
             mixing=mixing,
             factor=factor,
             fx_volatilities=tuple(item.volatility for item in self.exchanges),

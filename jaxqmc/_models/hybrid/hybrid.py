@@ -10,6 +10,7 @@ from jaxqmc._market.curve import Term
 from jaxqmc._models.base import Model
 from jaxqmc._models.hybrid.composite import Composite, check_model, composition_of, own_rules
 from jaxqmc._models.hybrid.constituents import Constituents, Exchange
+from jaxqmc._models.leverage.levered import check_short_rate
 
 
 class Hybrid(Composite, built_in=True):
@@ -90,7 +91,4 @@ def _check_rates(composition: Constituents) -> None:
         raise ValueError(f"models must hold at most one with a random rate, got {' and '.join(random)}")
     for member, foreign in zip(composition.members, composition.foreign, strict=True):
         if random and not foreign and member._needs_known_rates:
-            raise ValueError(
-                f"models must not hold a {type(member).__name__} from an ImpliedSurface beside a {random[0]}, since "
-                "the quotes would no longer reprice. Use a LocalSurface, or known rates"
-            )
+            check_short_rate(member, composition.members[composition.discounting[0]])

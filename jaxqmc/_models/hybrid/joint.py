@@ -25,11 +25,8 @@ from jaxqmc._models.black_scholes import NormalIncrements
 from jaxqmc._models.gaussian import GaussianModel, Increments, is_lognormal
 from jaxqmc._models.local.distribution import Readout
 from jaxqmc._models.local.scheme import Move
-from jaxqmc._models.local.tabulated import TabulatedModel, as_tabulated, is_local
+from jaxqmc._models.local.tabulated import Advanced, TabulatedModel, as_tabulated, is_local
 from jaxqmc._paths.path import State, Step
-
-# The state after a step, the variance of the log-spots over it, and how they moved, each if it is known.
-Advanced = tuple[State, Array | None, Move | None]
 
 
 class Joint(TabulatedModel, built_in=True):
@@ -207,6 +204,20 @@ class Joint(TabulatedModel, built_in=True):
         parts = [none(member) if part is None else part for member, part in zip(self.members, found, strict=True)]
         return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), *parts)
 
+    def _alternatives(self, tables: PyTree) -> list[PyTree]:
+        each = zip(map(as_tabulated, self.members), tables, strict=True)
+        rows = itertools.zip_longest(*(own._alternatives(table) if own else [] for own, table in each))
+        return [
+            tuple(table if other is None else other for other, table in zip(row, tables, strict=True)) for row in rows
+        ]
+
+    def _spot_normals(self) -> tuple[int, ...]:
+        each = [(as_tabulated(member), normals.start) for member, _, normals in self._placed()]
+        return tuple(first + index for own, first in each if own for index in own._spot_normals())
+
+    def _spot_shifts(self) -> Array:
+        return jax.scipy.linalg.block_diag(*(own._spot_shifts() for own in map(as_tabulated, self.members) if own))
+
     def _breaks(self) -> list[float]:
         return [*super()._breaks(), *(time for member in self.members for time in member._breaks())]
 
@@ -278,8 +289,16 @@ class Joint(TabulatedModel, built_in=True):
         return None if None in orders else min(filter(None, orders), default=1.0)
 
     @property
+    def _bridge_order(self) -> float:
+        return min(member._bridge_order for member in self.members)
+
+    @property
     def _is_martingale(self) -> bool:  # type: ignore[override]
         return self.pulls is None and all(member._is_martingale for member in self.members)
+
+    @property
+    def _is_markov(self) -> bool:  # type: ignore[override]
+        return all(member._is_markov for member in self.members)
 
     @property
     def _has_tables(self) -> bool:  # type: ignore[override]

@@ -47,11 +47,20 @@ class Axis(NamedTuple):
         return jnp.where(moneyness >= 0, distance, -distance) / (self.spacing * (NODES // 2))
 
     def masses(self, moneyness: Array, weights: Array) -> Array:
-        """Weighted points, shared among the nodes by a cubic. A linear share would add variance."""
-        cell, share = _find(self.place(moneyness.ravel()), NODES)
-        parts = weights.ravel()[:, None] * jnp.stack(_cubic(share), axis=1)
-        sums = jnp.zeros((NODES, 4), share.dtype).at[cell].add(parts, mode="promise_in_bounds")
-        return jnp.stack([jnp.roll(sums[:, index], index - 1) for index in range(4)]).sum(axis=0)
+        return shared_out(self.place(moneyness.ravel())[None], weights.ravel()[None], NODES)[0]
+
+
+def shared_out(places: Array, weights: Array, count: int) -> Array:
+    """Each row of weighted points from -1 to 1, shared among so many even nodes by a cubic.
+
+    A linear share would add variance.
+    """
+    cell, share = _find(places, count)
+    cell += count * np.arange(len(places), dtype=np.int32)[:, None]
+    parts = weights.ravel()[:, None] * jnp.stack(_cubic(share.ravel()), axis=1)
+    sums = jnp.zeros((len(places) * count, 4), share.dtype)
+    sums = sums.at[cell.ravel()].add(parts, mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.stack([jnp.roll(sums[:, index], index - 1) for index in range(4)]).sum(axis=0).reshape(-1, count)
 
 
 def _find(place: Array, count: int) -> tuple[Array, Array]:
@@ -77,9 +86,10 @@ def _cubic(t: Array) -> list[Array]:
 
 
 def _refined(values: Array) -> Array:
-    """Smooth values at the nodes, at those of a readout."""
-    padded, weights = jnp.pad(values, (1, 2), mode="edge"), _cubic(jnp.arange(FINER, dtype=values.dtype) / FINER)
-    terms = [jnp.outer(padded[index : index + NODES], weight) for index, weight in enumerate(weights)]
+    """Smooth values at the nodes, or at every second or fourth, at those of a readout."""
+    finer = (READOUT_NODES - 1) // (len(values) - 1)
+    padded, weights = jnp.pad(values, (1, 2), mode="edge"), _cubic(jnp.arange(finer, dtype=values.dtype) / finer)
+    terms = [jnp.outer(padded[index : index + len(values)], weight) for index, weight in enumerate(weights)]
     return sum(terms[1:], terms[0]).ravel()[:READOUT_NODES]
 
 

@@ -1,11 +1,8 @@
 """The capability of taking steps from tables that all paths share."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._core.derivatives import JUMP
-from jaxqmc._core.numerics import contract
 from jaxqmc._core.subclassing import declared
 from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._models.base import DYNAMICS, Model
@@ -14,11 +11,14 @@ from jaxqmc._models.local.scheme import Move
 from jaxqmc._models.market_model import MarketModel
 from jaxqmc._paths.path import State, Step
 
+# The state after a step, the variance of the log-spots over it, and how they moved, each if it is known.
+Advanced = tuple[State, Array | None, Move | None]
+
 
 class TabulatedModel(MarketModel, built_in=True):
-    """A built-in model whose state is its spots, and which does part of each step's work once for all paths.
+    """A built-in model that does part of each step's work once for all paths.
 
-    The loop calls `_tables` and `_advance`, and not `step`.
+    The loop calls `_begin`, `_tables` and `_advance`, and not `start` and `step`.
     """
 
     @declared(about=("start", "step"), otherwise=False)
@@ -27,8 +27,16 @@ class TabulatedModel(MarketModel, built_in=True):
 
     @declared(about=DYNAMICS, otherwise=False)
     def _is_local(self) -> bool:
-        """Whether each spot is a diffusion with no other state, whose steps say how it moves and never jump."""
-        return self._table_smoothness > JUMP
+        """Whether each spot is a diffusion whose steps say how it moves and never jump. Its rate is known."""
+        return False
+
+    def _spot_normals(self) -> tuple[int, ...]:
+        """For such a model, the normal of each spot's Brownian motion."""
+        return tuple(range(self._assets))
+
+    def _spot_shifts(self) -> Array:
+        """And how all the mixed normals must move, for each of those to move alone: ``(normals, assets)``."""
+        return jnp.eye(self._assets)
 
     def _mixing(self) -> Array | None:
         return self._correlation_factor() if self._has_tables else None
@@ -54,23 +62,22 @@ class TabulatedModel(MarketModel, built_in=True):
         """That of all steps and assets."""
         raise NotImplementedError
 
-    def _advance(self, spots: Array, step: Step, table: PyTree) -> tuple[Array, Move]:
-        """The spots ``(assets, paths)`` after a step whose normals are correlated already, and how they moved."""
+    def _alternatives(self, tables: PyTree) -> list[PyTree]:
+        """Other tables of the same shape, whose prices show the error of a fit that these hold."""
+        return []
+
+    def _begin(self) -> State:
+        """`start`, with any factors that only `_advance` needs."""
+        return self.start()
+
+    def _advance(self, state: State, step: Step, table: PyTree) -> Advanced:
+        """A step of a block, whose paths are on the last axis and whose normals are correlated already."""
         raise NotImplementedError
 
     @property
     def _table_smoothness(self) -> int:
         """How smooth `_advance` is."""
         raise NotImplementedError
-
-    def step(self, state: State, step: Step) -> State:
-        tables = self._tables(jnp.asarray(step.time)[None], jnp.asarray(step.length)[None], jnp.zeros(()))
-        factor = self._correlation_factor()
-        step = step._replace(
-            normals=(step.normals if factor is None else contract("ab,b->a", factor, step.normals))[:, None]
-        )
-        spots, move = self._advance(jnp.reshape(state.spot, (-1, 1)), step, jax.tree.map(lambda x: x[0], tables))
-        return State(spots.reshape(self._shape), variance=move.variance.reshape(self._shape))
 
 
 def as_tabulated(model: Model) -> TabulatedModel | None:

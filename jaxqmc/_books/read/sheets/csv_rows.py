@@ -125,8 +125,8 @@ def _find(catalogue: Catalogue, word: str, version: int) -> type:
         if name in ("Barrier", "Cancellable"):
             column = "knock" if name == "Barrier" else "exercise"
             raise ValueError(f"name the product inside the {name.lower()}, such as European, and fill in {column}")
-        if name == "LocalVolatility":
-            raise ValueError("a LocalVolatility needs a market with surfaces, and the row's underlying")
+        if name in ("LocalVolatility", "StochasticLocalVolatility"):
+            raise ValueError(f"a {name} needs a market with surfaces, and the row's underlying")
         if name not in ARGUMENTS:
             raise ValueError(f"a {name} does not fit in a row of a CSV file. Write it in a JSON book")
         if ADDED_IN.get(name, 1) > version:

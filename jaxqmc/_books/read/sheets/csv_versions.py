@@ -55,6 +55,7 @@ ADDED_IN = dict.fromkeys(
         "pay",
         "running_rate",
         "mean_reversion",
+        *("RoughBergomi", "variance", "hurst", "eta", "StochasticLocalVolatility", "mixing"),
     ),
     3,
 )
@@ -81,6 +82,8 @@ _MODELS = {
     "Heston": ("spot", "rate", "v0", "kappa", "theta", "xi", "rho", "dividend", "steps_per_year"),
     "HullWhite": ("rate", "mean_reversion", "volatility"),
     "NormalInverseGaussian": ("spot", "rate", "alpha", "beta", "delta", "dividend"),
+    "RoughBergomi": ("spot", "rate", "variance", "hurst", "eta", "rho", "dividend", "steps_per_year"),
+    "StochasticLocalVolatility": ("spot", "rate", "v0", "kappa", "theta", "xi", "rho", "dividend", "mixing"),
     "VarianceGamma": ("spot", "rate", "sigma", "nu", "theta", "dividend"),
 }
 ARGUMENTS |= _MODELS

@@ -33,6 +33,7 @@ _LATER_ROLES = {
 _SURFACE = re.compile(
     r"(?:surface|volatility|vols?)[\s_-]+(.+)|(.+?)[\s_-]+(?:surface|volatility|vols?)", re.IGNORECASE
 )
+_OF_VERSION_3 = ("currency", "variance", "hurst", "eta", "mixing", "particles")  # columns of the underlyings
 _NAME = dict.fromkeys(("name", "underlying", "ticker", "curve"), "name")
 _TIME = dict.fromkeys(("date", "time", "maturity", "tenor", "exdate"), "date")
 _UNDERLYINGS = ("market", "underlyings")
@@ -117,7 +118,7 @@ class MarketSheets:
             if name and name in names[:index]:
                 raise ValueError(f"{place}: a second column gives {name}. Remove one, or start its name with #")
             if strict and title and not name and not is_own(title):
-                if self._version < 3 and role == "Underlyings" and normalise(title) in ("currency", "ccy"):
+                if self._version < 3 and role == "Underlyings" and normalise(title) in (*_OF_VERSION_3, "ccy"):
                     _warn_of_version(f"{place}: the column {show(title)}")
                     continue
                 if meant := resembled(title, absent):
@@ -155,7 +156,7 @@ class MarketSheets:
                 )
 
     def _underlyings(self) -> Iterator[tuple[Placed, dict[str, object]]]:
-        left_out = ("cash_dividends", *["currency"] * (self._version < 3))
+        left_out = ("cash_dividends", *(_OF_VERSION_3 if self._version < 3 else ()))
         spellings = {normalise(name): name for name in underlying_fields() if name not in left_out}
         spellings |= {alias: name for alias, name in ALIASES.items() if name in spellings}
         for row in self._table("Underlyings", spellings | _NAME | {"curve": "rate"}, ["name", "spot"]):
@@ -201,7 +202,7 @@ class MarketSheets:
                     )
             if "holds" not in curve:
                 raise ValueError(f"{rows[0]['holds'].place}: write zero rates, forward rates or discount factors")
-            if normalise(str(curve["holds"])) in ("volatilities", "volatility"):
+            if normalise(str(curve["holds"])) in ("volatilities", "volatility", "forwardvariances"):
                 curve = {"type": "Curve", "times": curve["times"], "values": curve["values"]}
             yield name, JsonObject(curve.items())
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxqmc._core.numerics import contract, previous
 from jaxqmc._models.local.implied.smiles import Smile, Variance
-from jaxqmc._models.local.move_table import TableSlice, bends, find, table_nodes, table_offsets, table_width, tabulate
+from jaxqmc._models.local.move_table import TableSlice, interpolated, table_nodes, table_offsets, table_width, tabulate
 from jaxqmc._models.local.scheme import Move, visited
 
 # Continued for long enough, nearly any two smiles give an arbitrage. So after the last maturity, where there is no
@@ -75,13 +75,10 @@ def local_variance(smiles: Smile, start: Array, end: Array, moneyness: Array) ->
     return rate / density * jnp.where((rate > 0) & (density > 0), 1, jnp.nan).astype(rate.dtype)
 
 
-def _interpolated(values: Array, ratios: Array, width: Array) -> Array:
-    """Positive `values` between the nodes, by parabolas that stay positive."""
-    bent, most = bends(values), 4 * jnp.minimum(values[:-1], values[1:])
-    table = jnp.stack([values[:-1], jnp.diff(values), jnp.minimum((bent[:-1] + bent[1:]) / 2, most) / 2], axis=1)
-    cell, share = find(ratios, width)
-    rows = table.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return rows[..., 0] + share * (rows[..., 1] - (1 - share) * rows[..., 2])
+def widths_at(smiles: Smile, times: Array) -> Array:
+    """Those of tables that span the spot's distribution at these times from now."""
+    known = (jnp.pad(x, (1, 0)) for x in (smiles.maturity, smiles.deviation**2))
+    return table_width(jnp.interp(times + smiles.maturity[0] / 100, *known))
 
 
 def slices(smiles: Smile, starts: Array, lengths: Array, risky: Array, floor: Array | None) -> TableSlice:
@@ -94,15 +91,14 @@ def slices(smiles: Smile, starts: Array, lengths: Array, risky: Array, floor: Ar
         def averaged(deviation: Array, rule: tuple[np.ndarray, np.ndarray]) -> tuple[Array, Array]:
             points, weights = (jnp.asarray(part, nodes.dtype) for part in rule)
             ratios = jnp.exp(nodes[None] + points[:, None] * visited(deviation)[None])
-            mean, tilt = contract("rn,nk->rk", weights, _interpolated(inverse, ratios, width))
+            mean, tilt = contract("rn,nk->rk", weights, interpolated(inverse, ratios, width))
             return jnp.sqrt(length / mean), tilt / mean
 
         deviation = jnp.sqrt(length / inverse)
         deviation = lax.fori_loop(0, _ROUGH_ROUNDS, lambda _, last: averaged(last, _ROUGH_RULE)[0], deviation)
         return tabulate(Move.tilted(*averaged(deviation, _FINE_RULE)))
 
-    known = (jnp.pad(x, (1, 0)) for x in (smiles.maturity, smiles.deviation**2))
     # A step reads its table at its start, but the first steps' tables must also span their own range.
-    widths = table_width(jnp.interp(starts + lengths + smiles.maturity[0] / 100, *known))
+    widths = widths_at(smiles, starts + lengths)
     offsets = table_offsets(widths)
     return TableSlice(risky * jnp.exp(offsets), floor, widths, jax.vmap(tabulated)(starts, lengths, widths, offsets))

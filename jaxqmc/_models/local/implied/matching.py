@@ -112,8 +112,8 @@ def _matched(steps: _Step, smiles: Smile, treatment: Treatment, axis: Axis) -> t
         # After the last maturity there is nothing to match.
         weight = jnp.where(end <= latest(smiles.maturity[-1]), treatment.weight, 0)
         smile = Period.around(smiles, end, finer).at(jnp.minimum(end, smiles.maturity[-1]))
-        missing = _prices(nodes, smile.value[::FINER]) - prices_of(nodes, masses)
-        moves = quantile_moves(finer, masses, _tails(finer, smile))
+        missing = black_prices(nodes, smile.value[::FINER]) - prices_of(nodes, masses)
+        moves = quantile_moves(finer, masses, smile_tails(finer, smile))
         return (masses, weight * missing, weight * moves), table
 
     @jax.checkpoint
@@ -160,14 +160,14 @@ def _stepped(step: _Step, table: Array, axis: Axis, masses: Array) -> Array:
     return axis.masses(points[None] + logs, masses[None] * weights / weights.sum(axis=0, keepdims=True))
 
 
-def _prices(nodes: Array, variances: Array) -> Array:
+def black_prices(nodes: Array, variances: Array) -> Array:
     """Black's for the options out of the money, over the forward."""
     deviation, sign = jnp.sqrt(variances), jnp.where(nodes < 0, -1, 1).astype(nodes.dtype)
     first = deviation / 2 - nodes / deviation
     return sign * (normal_cdf(sign * first) - jnp.exp(nodes) * normal_cdf(sign * (first - deviation)))
 
 
-def _tails(nodes: Array, smile: Variance) -> Tails:
+def smile_tails(nodes: Array, smile: Variance) -> Tails:
     """The slopes of those prices in the strike."""
     deviation = jnp.sqrt(smile.value)
     distance = nodes / deviation + deviation / 2

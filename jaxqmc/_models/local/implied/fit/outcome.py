@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.tree_util import PyTreeDef
 
 from jaxqmc._core.checks import known
-from jaxqmc._core.compiling import outside_traces, set_up_jit
+from jaxqmc._core.compiling import set_up_jit
+from jaxqmc._core.kept import kept_by_value
 from jaxqmc._core.numerics import float_type
 from jaxqmc._market.dated import with_leaf_times
 from jaxqmc._models.local.implied.arbitrage import LEAST_DENSITY, faults, is_clean
@@ -40,17 +40,10 @@ def outcome_of(surface: QuotedSurface, forwards: Forwards, choices: Choices | No
     values = [value for value in map(known, leaves) if value is not None]
     if len(values) < len(leaves):
         return None
-    values = [x if x.dtype == bool else x.astype(float_type()) for x in values]
-    return _cached(structure, tuple((x.shape, x.dtype, x.tobytes()) for x in values))
+    return _outcome(*jax.tree.unflatten(structure, values))
 
 
-@functools.lru_cache(maxsize=64)
-def _cached(structure: PyTreeDef, leaves: tuple[tuple[tuple[int, ...], np.dtype, bytes], ...]) -> QuoteFit:
-    arrays = [np.frombuffer(data, dtype).reshape(shape) for shape, dtype, data in leaves]
-    with outside_traces():
-        return _outcome(*jax.tree.unflatten(structure, arrays))
-
-
+@functools.partial(kept_by_value, size=64)
 def _outcome(surface: QuotedSurface, forwards: Forwards, held: Choices | None) -> QuoteFit:
     quoted, smooth = ~np.isnan(np.asarray(surface.volatilities)), surface.spreads is not None
     moves = np.zeros((len(quoted), knot_count(quoted.shape[1], smooth)), float_type())

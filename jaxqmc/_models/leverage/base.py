@@ -1,0 +1,54 @@
+"""What the public models with a leverage share."""
+
+from typing import TYPE_CHECKING, ClassVar
+
+from jaxqmc._core.checks import as_count, as_power_of_two
+from jaxqmc._core.subclassing import declared
+from jaxqmc._models.base import DYNAMICS
+from jaxqmc._models.leverage.drivers import Driver
+from jaxqmc._models.leverage.levered import Levered
+from jaxqmc._models.local.implied.surface import ImpliedSurface
+from jaxqmc._models.local.surface_function import SurfaceFunction
+from jaxqmc._models.local.surface_model import SurfaceModel
+from jaxqmc._paths.path import State, Step
+
+_FEWEST_PARTICLES = 2**10
+
+
+class LeverageModel(SurfaceModel, built_in=True):
+    """A model that declares the field `particles` too, and a driver for each asset."""
+
+    _deterministic_rates: ClassVar[bool] = True
+
+    if TYPE_CHECKING:
+
+        @property
+        def particles(self) -> int: ...
+
+    def _drivers(self) -> list[Driver]:
+        raise NotImplementedError
+
+    def _check(self) -> None:
+        if not self._keeps_dynamics:
+            raise TypeError(f"{type(self).__name__} must not redefine its steps. Wrap a model of your own in Leveraged")
+        self._set(particles=as_power_of_two("particles", as_count("particles", self.particles, _FEWEST_PARTICLES)))
+        for surface in self._surfaces:
+            if not isinstance(surface, ImpliedSurface):
+                given = "a function" if isinstance(surface, SurfaceFunction) else "a LocalSurface"
+                raise TypeError(
+                    f"surface must be an ImpliedSurface, to whose quotes the leverage is fitted, got {given}"
+                )
+        super()._check()
+
+    @declared(about=(*DYNAMICS, "dates", "shift_volatility"), otherwise=False)
+    def _keeps_dynamics(self) -> bool:
+        return True
+
+    def _for_pricing(self) -> Levered:
+        return Levered.of(self._name, self, self._drivers(), self.particles)
+
+    def start(self) -> State:
+        return self._for_pricing().start()
+
+    def step(self, state: State, step: Step) -> State:
+        return self._for_pricing().step(state, step)

@@ -1,0 +1,118 @@
+"""Steps that reprice the quotes under a leverage, whatever their lengths.
+
+Far from the Feller condition the leverage is steep, and steps of a week miss the quotes by 30 basis points. But merged
+particles give the distribution that the steps really make. As on a rough smile, each step then makes up for the
+variance that earlier ones have missed near its spot. It also keeps a share of their corrections, so no lasting error
+remains. On rough smiles, and for a payoff of one date, a `Readout` removes the rest.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqmc._core.numerics import contract, larger
+from jaxqmc._core.pytree import Node, static
+from jaxqmc._core.types import AnyArray, PyTree, Real
+from jaxqmc._models.leverage.drivers import HestonDriver
+from jaxqmc._models.leverage.merging import FINE_GRID, GRID, MergedParticles, axis_of
+from jaxqmc._models.leverage.particles import Stretch
+from jaxqmc._models.leverage.scheme import LeveredSlice
+from jaxqmc._models.local.distribution import READOUT_NODES, Axis, Readout, cell_widths, prices_of, quantile_moves, read
+from jaxqmc._models.local.implied.dupire import Period
+from jaxqmc._models.local.implied.matching import black_prices, smile_tails
+from jaxqmc._models.local.implied.smiles import Smile
+from jaxqmc._models.local.move_table import TABLE_NODES, TableSlice, table_nodes, table_offsets
+from jaxqmc._models.local.scheme import visited
+from jaxqmc._paths.grid import latest
+
+# A step makes up for this share of the missing variance, keeps this share of it for later steps, and changes its own
+# log-variance by at most this for that.
+_GAIN, _KEPT, _MOST_CHANGE = 0.7, 0.2, 2.0
+# A step that is shorter than this share of the time so far does only its part of that.
+_USUAL_STEP = 0.01
+_LEAST_RISE = 1e-10
+# Beside a far finer grid, options are off by up to this share of their volatility.
+_GRID_ERROR = 5e-4
+
+
+class Matching(Node):
+    """Which steps make a path, and how closely they are matched."""
+
+    taken: AnyArray
+    readout: Readout | None  # that of the local volatility, whose moves are replaced
+    weight: Real  # of those moves, as in `Treatment`
+    terminal: bool = static()
+
+    def __call__(
+        self, own: LeveredSlice, local: TableSlice, stretches: Stretch, smiles: Smile, driver: HestonDriver
+    ) -> tuple[LeveredSlice, Readout | None]:
+        def take(last: _Progress, row: _Row) -> tuple[_Progress, Array]:
+            part, stretch = row.own, row.stretch
+            shortfall, share = _shortfall(last, row)
+            kept = jnp.clip(last.kept + _KEPT * share * shortfall, -_MOST_CHANGE, _MOST_CHANGE)
+            table = part.table.at[:, 0].multiply(jnp.exp((kept + _GAIN * shortfall) / 2))
+            particles = last.particles.after(driver, None, stretch, part._replace(table=table))
+
+            masses, axis, end = (
+                particles.weights.sum(axis=0),
+                axis_of(stretch.widths[2]),
+                stretch.elapsed + stretch.step.length,
+            )
+            nodes = axis.nodes(len(masses) if last.moves is None else READOUT_NODES)
+            smile = Period.around(smiles, end, nodes).at(jnp.minimum(end, smiles.maturity[-1]))
+            every, quoted = (len(nodes) - 1) // (len(masses) - 1), end <= latest(smiles.maturity[-1])
+            missing = black_prices(nodes[::every], smile.value[::every]) - prices_of(nodes[::every], masses)
+            moves = (
+                None if last.moves is None else self.weight * quantile_moves(nodes, masses, smile_tails(nodes, smile))
+            )
+            # After the last maturity there is nothing to match.
+            missing, moves = jax.tree.map(lambda x: jnp.where(quoted, x, 0), (missing, moves))
+            return _Progress(particles, axis, kept, missing, moves), table
+
+        @jax.checkpoint
+        def advance(last: _Progress, row: _Row) -> tuple[_Progress, PyTree]:
+            last, table = lax.cond(row.taken, lambda: take(last, row), lambda: (last, row.own.table))
+            return last, (table, last.axis, last.moves)
+
+        particles = MergedParticles.today(driver, FINE_GRID if self.terminal else GRID)
+        zeros = jnp.zeros(TABLE_NODES), jnp.zeros_like(particles.weights[0]), self.readout and jnp.zeros(READOUT_NODES)
+        rows = _Row(own, local.table[:, :, 0], stretches, table_offsets(own.width), self.taken)
+        tables, axes, moves = lax.scan(advance, _Progress(particles, axis_of(stretches.widths[0, 0]), *zeros), rows)[1]
+        if self.readout is None:
+            return own._replace(table=tables), None
+        error = jnp.maximum(self.readout.error, _GRID_ERROR * self.weight)
+        return own._replace(table=tables), self.readout._replace(axis=axes, moves=moves, error=error)
+
+
+class _Row(NamedTuple):
+    own: LeveredSlice
+    deviations: Array  # of the local volatility's step
+    stretch: Stretch
+    offset: Array  # of the table's nodes
+    taken: AnyArray
+
+
+class _Progress(NamedTuple):
+    particles: MergedParticles
+    axis: Axis  # theirs
+    kept: Array  # at a table's nodes: the log of the factor on the variance
+    missing: Array  # at the particles' spots: the prices that are
+    moves: Array | None  # of the readout
+
+
+def _shortfall(last: _Progress, row: _Row) -> tuple[Array, Array]:
+    """At the table's nodes, the missing variance over that of a usual step; and this step's share of a usual one."""
+    masses, length = last.particles.weights.sum(axis=0), row.stretch.step.length
+    nodes, share = last.axis.nodes(len(masses)), length / larger(length, _USUAL_STEP * row.stretch.elapsed)
+    # Dupire's formula: a price rises by half the strike's square, times the density and the variance.
+    rises, gaps = larger(masses, 0) * jnp.exp(2 * nodes) / cell_widths(nodes) / 2, jnp.asarray(jnp.gradient(nodes))
+    points, deviations = (
+        jnp.clip(table_nodes(row.own.width) + row.offset, nodes[0], nodes[-1]),
+        row.deviations / jnp.sqrt(share),
+    )
+    width = jnp.hypot(visited(deviations), read(gaps, last.axis.place(points)))
+    kernel = gaps[None] * jnp.exp(-(((nodes[None] - points[:, None]) / width[:, None]) ** 2) / 2)
+    missing, rise = (contract("kn,n->k", kernel, part) for part in (last.missing, rises))
+    return jnp.tanh(missing / (rise * deviations**2 + _LEAST_RISE * width)), share
