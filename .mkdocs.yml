@@ -29,6 +29,8 @@ nav:
       - gallery.md
       - models.md
       - smile.md
+      - leverage.md
+      - rough.md
       - chains.md
       - rates.md
       - extending.md

@@ -20,6 +20,7 @@ NAMES = (
     "points",
     "rates",
     "smile",
+    "volatility",
 )
 
 

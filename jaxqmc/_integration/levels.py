@@ -27,7 +27,7 @@ from jaxqmc._integration.estimate import summarise
 from jaxqmc._integration.integrand import Draws, Integrand, Wrapped
 from jaxqmc._integration.sampling import Sampling
 
-# The ratios r of the orders 1/2 and 2, between which a scheme is taken to lie unless it states a lower one.
+# The ratios r of the orders 1/2 and 2, between which a scheme is taken to lie. One that states less stays below 1/2.
 _SLOWEST, _FASTEST = math.sqrt(2), 4.0
 # How many standard errors show that the order is not the expected one. It takes twice as many unless the levels
 # differ clearly, since a single term of another order shows in their differences long before it shows in their ratio.
@@ -58,7 +58,7 @@ class Levels(NamedTuple):
         """How many of the value's points they take. A bias is a fraction of their differences, as is its noise."""
         block = power_of_two_below(self.integrands[0]._least_block)
         fewest = min(paths, max(self.fewest, _FEWEST_PATHS if block == 1 else block))
-        return max(paths // (1 if self.extrapolates else 4 if self.order == 1 else 8), fewest)
+        return max(paths // (1 if self.extrapolates or self.order < 0.5 else 4 if self.order == 1 else 8), fewest)
 
     def means(
         self,
@@ -139,8 +139,8 @@ def _bias(means: Array, rounding: Real, expected: float, extrapolates: bool, pro
     second = total - first
     # Differences that do not grow with the step come from terms that cancel, and not from one of low order.
     ratio = safe_divide(second, first)
-    slowest, otherwise = (expected, expected) if expected < _SLOWEST else (_SLOWEST, 2)
-    ratio = jnp.where(ratio > 1, jnp.clip(ratio, slowest, _FASTEST), otherwise)
+    slowest, fastest, otherwise = (expected, _SLOWEST, expected) if expected < _SLOWEST else (_SLOWEST, _FASTEST, 2)
+    ratio = jnp.where(ratio > 1, jnp.clip(ratio, slowest, fastest), otherwise)
     if extrapolates:
         size, samples = abs(_shrunk(defect, rounding)) / ((_NEXT if proven else ratio) - 1), defect
     else:  # The second is exact for any sum of terms of the orders 1 and 2.

@@ -125,8 +125,8 @@ def test_a_users_model_reprices_and_keeps_its_forward_smile():
         assert_inside(jq.price(along_the_path(product), model), value, 0.003 * vega)
     # A constant volatility has nothing to add to the local one, and a random one has.
     cliquet = jq.Payoff(lambda s: 100 * jnp.clip(s[1:] / s[:-1] - 1, -0.02, 0.02).sum(), jq.schedule(1, 12))
-    still = jq.price(cliquet, dataclasses.replace(model, model=dataclasses.replace(OWN, swing=0)))
-    assert_same(still, jq.price(cliquet, local(model.surface), key=1), 0.06)
+    still = jq.price(cliquet, dataclasses.replace(model, model=dataclasses.replace(OWN, swing=0)), paths=2**15)
+    assert_same(still, jq.price(cliquet, local(model.surface), key=1, paths=2**15), 0.06)
     assert jq.price(cliquet, model).interval()[0] > still.interval()[1]
 
 

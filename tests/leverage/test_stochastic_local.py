@@ -205,7 +205,7 @@ def test_trades_on_one_model_fit_it_once(monkeypatch):
 def test_jit_gives_the_same_price_and_nan_for_a_bad_mixing():
     product, model = along_the_path(option(0.5, 100)[0]), stochastic_local()
     price = jax.jit(lambda model: jq.price(product, model, paths=256).value)
-    assert price(model) == pytest.approx(jq.price(product, model, paths=256).value, rel=1e-7)
+    assert price(model) == pytest.approx(float(jq.price(product, model, paths=256)), rel=1e-7)
     assert np.isnan(price(model._replace(mixing=-0.5)))
 
 

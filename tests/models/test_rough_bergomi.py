@@ -120,7 +120,7 @@ def test_the_gradient_is_that_of_the_price():
         for unit in np.eye(np.size(slope)):
             step = 0.003 * unit.reshape(np.shape(slope))
             up, down = (value([*leaves[:index], leaves[index] + side * step, *leaves[index + 1 :]]) for side in (1, -1))
-            assert np.sum(slope * step) == pytest.approx((up - down) / 2, rel=0.02)
+            assert np.sum(slope * step) == pytest.approx(float(up - down) / 2, rel=0.02)
 
 
 @slow

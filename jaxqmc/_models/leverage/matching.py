@@ -33,8 +33,8 @@ _GAIN, _KEPT, _MOST_CHANGE = 0.7, 0.2, 2.0
 # A step that is shorter than this share of the time so far does only its part of that.
 _USUAL_STEP = 0.01
 _LEAST_RISE = 1e-10
-# Beside a far finer grid, options are off by up to this share of their volatility.
-_GRID_ERROR = 5e-4
+# The grid leaves far options off by about this share of their volatility, and those near the money by less.
+_GRID_ERROR = 1e-3
 
 
 class Matching(Node):
