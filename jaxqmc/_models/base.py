@@ -290,6 +290,10 @@ class Model(Node, built_in=True):
         """The model that takes its steps."""
         return self
 
+    def _until(self, horizon: float) -> Self:
+        """The model with any fit of its own reaching this far."""
+        return self
+
     def _traced(self, terminal: bool = False) -> Self:
         """The model with the user's functions traced, as their globals are now. See `traced`."""
         return self

@@ -37,7 +37,8 @@ class Scheme(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, steps: TimeSteps, terminal: bool = False) -> Self:
-        grid, counts, prepared = steps.grid, steps.counts, traced(model, terminal)
+        grid, counts = steps.grid, steps.counts
+        prepared = traced(model._until(float(grid.times[-1])), terminal)
         layout: PyTree
         level = None
         if gaussian := as_gaussian(model):

@@ -258,6 +258,9 @@ class Joint(TabulatedModel, built_in=True):
         each = [place for place in self._placed() if place[0]._assets] or [(self.members[0], slice(None), slice(None))]
         return [(name, assets) for member, assets, _ in each for name, _ in member._without_vega()]
 
+    def _until(self, horizon: float) -> Self:
+        return self._with(member._until(horizon) for member in self.members)
+
     def _refitted(self, now: Real) -> Self:
         return self._with(member._refitted(now) for member in self.members)
 

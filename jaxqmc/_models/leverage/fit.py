@@ -4,8 +4,8 @@ The quotes reprice if the leverage's square is the local variance over the drive
 random rate, the local variance first loses the part that the rate supplies. Both means depend on the leverage so far,
 so many paths are stepped together, and each step takes its means from them.
 
-The fit's time steps are even in the root of the time, up to the last quote, so one fit serves all products. Checks
-measure its error: they are the same fit with fewer particles, more smoothing and half the steps.
+The fit's time steps are even in the root of the time, up to the last quote, so one fit serves all products that end by
+then. Checks measure its error: they are the same fit with fewer particles, more smoothing and half the steps.
 """
 
 import operator
@@ -19,7 +19,7 @@ from jax import Array, lax
 from jaxqmc._core.derivatives import constant
 from jaxqmc._core.long_set_up import long_set_up_jit
 from jaxqmc._core.numerics import float_type, larger, safe_sqrt
-from jaxqmc._core.types import AnyArray, PyTree
+from jaxqmc._core.types import AnyArray, PyTree, Real
 from jaxqmc._models.leverage.drivers import Driver, HestonDriver, ShortRate
 from jaxqmc._models.leverage.merging import MergedParticles
 from jaxqmc._models.leverage.particles import Particles, Stretch
@@ -42,7 +42,7 @@ class Leverage(NamedTuple):
     life: AnyArray  # from now to the last of the times
 
     def read(self, elapsed: Array, moneyness: Array) -> Conditional:
-        """Those of the fit and of each check. After the last time, they stay as they are then."""
+        """Those of the fit and of each check."""
         last = len(self.widths) - 1
         place = last * safe_sqrt(jnp.minimum(elapsed / self.life, 1))
         row = jnp.minimum(lax.stop_gradient(place).astype(np.int32), last - 1)
@@ -68,10 +68,16 @@ def merges(driver: Driver, rate: ShortRate | None) -> TypeGuard[HestonDriver]:
 
 
 def fit_leverage(
-    surface: FittedSurface, forwards: Forwards, driver: Driver, rate: ShortRate | None, steps: int, particles: int
+    surface: FittedSurface,
+    forwards: Forwards,
+    driver: Driver,
+    rate: ShortRate | None,
+    reach: Real,
+    steps: int,
+    particles: int,
 ) -> Leverage:
-    """With an even number of `steps`. The number of free `particles` is a power of two."""
-    life = surface.source.maturities[-1] - forwards.now
+    """Up to `reach` times the last maturity, in an even number of `steps`. `particles` is a power of two."""
+    life = reach * surface.source.maturities[-1] - forwards.now
     motions = driver.motions + (0 if rate is None else rate.inner.model.normals_per_step)
     normals = (MergedParticles if merges(driver, rate) else Particles).normals(steps, motions, particles)
     counts = [steps] if normals[1] is None else [steps, steps // 2]

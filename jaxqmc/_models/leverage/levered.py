@@ -1,9 +1,8 @@
 """A model with a leverage, as pricing takes it."""
 
-import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -11,43 +10,31 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import is_traced
-from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.derivatives import JUMP, refuse_derivative
 from jaxqmc._core.kept import kept_by_value
-from jaxqmc._core.long_set_up import long_set_up_jit
-from jaxqmc._core.numerics import contract
+from jaxqmc._core.numerics import contract, float_type
 from jaxqmc._core.pytree import derived, static
 from jaxqmc._core.types import AnyArray, PyTree, Real, RealLike
 from jaxqmc._market.dated import with_leaf_times
 from jaxqmc._models.base import Model
-from jaxqmc._models.leverage.drivers import Driver, HestonDriver, ShortRate, TracedModel
+from jaxqmc._models.leverage.drivers import Driver, ShortRate, TracedModel
 from jaxqmc._models.leverage.fit import Leverage, fit_leverage, merges
 from jaxqmc._models.leverage.matching import Matching
-from jaxqmc._models.leverage.particles import Stretch
-from jaxqmc._models.leverage.scheme import LeveredSlice, leverage
+from jaxqmc._models.leverage.scheme import LeveredSlice
+from jaxqmc._models.leverage.tables import LeveredTables, by_asset, checked_tables, levered_tables
 from jaxqmc._models.local.distribution import Readout
 from jaxqmc._models.local.implied.rough import MatchedSurface
-from jaxqmc._models.local.implied.smiles import Smile
 from jaxqmc._models.local.implied.surface import FittedSurface, ImpliedSurface
-from jaxqmc._models.local.model import LocalVolatility, readout_of, stacked
-from jaxqmc._models.local.move_table import TableSlice, table_nodes, table_offsets
-from jaxqmc._models.local.scheme import Move, Slice
+from jaxqmc._models.local.model import LocalVolatility, stacked
+from jaxqmc._models.local.scheme import Move
 from jaxqmc._models.local.surface_model import SurfaceModel
 from jaxqmc._models.local.tabulated import Advanced
+from jaxqmc._paths.grid import latest
 from jaxqmc._paths.path import State, Step
 
 PARTICLES = 2**14
-# The checks are noisier than the fit, and their distances from it add up. With this share of each, the sum is about
-# three of the fit's standard errors.
-_CHECK_SHARE = 2 / 3
 
 _kept_leverage = kept_by_value(fit_leverage, static=2, size=256)
-
-
-class _Tables(NamedTuple):
-    own: LeveredSlice  # with the assets on its second axis
-    checks: Array  # (steps, assets, checks, nodes): the factor by which each changes the leverage
-    readout: Readout | None
 
 
 class Levered(LocalVolatility, built_in=True):
@@ -56,6 +43,7 @@ class Levered(LocalVolatility, built_in=True):
     drivers: tuple[Driver, ...] = ()
     short_rates: tuple[ShortRate, ...] | None = None  # for each asset, if it earns a random one
     leverages: tuple[Leverage, ...] | None = None  # once it is `_traced`
+    reaches: AnyArray | None = None  # how many times as long as its quotes last each asset is fitted for
     fit_steps: int = static(default=0)
     particles: int = static(default=PARTICLES)
     name: str = static(default="")
@@ -64,12 +52,18 @@ class Levered(LocalVolatility, built_in=True):
     @classmethod
     def of(cls, name: str, local: SurfaceModel, drivers: Sequence[Driver], particles: int = PARTICLES) -> Self:
         """For the model of this `name`. Its surfaces are `ImpliedSurface`s."""
-        life = max(surface._breaks()[-1] for surface in local._surfaces)
-        steps = 16 * int(np.ceil(local.steps_per_year * np.sqrt(max(life, 1)) / 8))
-        steps *= 1 if drivers[0].is_built_in else 2  # Another model's step may be of the first order only.
         fields = {field: getattr(local, field) for field in (*LocalVolatility._leaf_fields, "steps_per_year")}
-        own = {"drivers": tuple(drivers), "fit_steps": steps, "particles": particles, "name": name}
-        return cls._unchecked(**fields, **own, short_rates=None, leverages=None, terminal=False)
+        own = {"drivers": tuple(drivers), "particles": particles, "name": name}
+        return cls._unchecked(**fields, **own, short_rates=None, leverages=None, terminal=False)._until(0.0)
+
+    def _until(self, horizon: float) -> Self:
+        lives = np.array([surface._breaks()[-1] for surface in self._surfaces])
+        reaches = 2 ** np.ceil(np.log2(np.maximum(horizon / latest(lives), 1)))
+        steps = 16 * int(np.ceil(self.steps_per_year * np.sqrt(max(*lives * reaches, 1)) / 8))
+        # Another model's step may be of the first order only.
+        return self._replace(
+            fit_steps=steps * (1 if self.drivers[0].is_built_in else 2), reaches=reaches.astype(float_type())
+        )
 
     @property
     def _name(self) -> str:
@@ -144,8 +138,9 @@ class Levered(LocalVolatility, built_in=True):
 
     def _fitted(self, now: Real) -> Self:
         def fit(asset: int) -> Leverage:
-            quotes, rate = self._quotes(asset), self._short_rate(asset)
-            inputs = *with_leaf_times((quotes, self._forwards(asset, now))), self.drivers[asset], rate
+            assert self.reaches is not None
+            quotes, rate, reach = self._quotes(asset), self._short_rate(asset), self.reaches[asset]
+            inputs = *with_leaf_times((quotes, self._forwards(asset, now))), self.drivers[asset], rate, reach
             found = (fit_leverage if is_traced(inputs) else _kept_leverage)(*inputs, self.fit_steps, self.particles)
             if self.drivers[asset].smoothness > JUMP and (rate is None or rate.smoothness > JUMP):
                 return found
@@ -156,34 +151,33 @@ class Levered(LocalVolatility, built_in=True):
 
     # The steps
 
-    def _tables(self, starts: Array, lengths: Array, now: Array, taken: AnyArray | None = None) -> _Tables:
+    def _tables(self, starts: Array, lengths: Array, now: Array, taken: AnyArray | None = None) -> LeveredTables:
         model = self._traced()
         local = LocalVolatility._tables(model, starts, lengths, now, taken)
         assert model.leverages is not None
         reads_out, tables = taken is not None and model._reads_out, []
-        for asset, (part, readout) in enumerate(_of_assets(local, model._assets, reads_out)):
+        for asset, (part, readout) in enumerate(by_asset(local, model._assets, reads_out)):
             surface, driver, matching = model._surfaces[asset], model.drivers[asset], None
             if taken is not None and merges(driver, model._short_rate(asset)):
                 weight = surface.treatment.weight if isinstance(surface, MatchedSurface) else 0.0
                 matching = Matching(taken, readout, weight, model.terminal)
             smiles = model._quotes(asset)._smiles(model._forwards(asset, now))
-            own = _levered(part, smiles, driver, model.leverages[asset], starts, lengths, now, matching)
+            own = levered_tables(part, smiles, driver, model.leverages[asset], starts, lengths, now, matching)
             tables.append(own if matching else own._replace(readout=readout))
         return stacked(tables, 1)
 
-    def _readout(self, tables: _Tables) -> Readout:
+    def _readout(self, tables: LeveredTables) -> Readout:
         assert tables.readout is not None
         return tables.readout
 
-    def _alternatives(self, tables: _Tables) -> list[PyTree]:
-        each = _checked(tables.own.table, tables.checks)
+    def _alternatives(self, tables: LeveredTables) -> list[PyTree]:
+        each = checked_tables(tables.own.table, tables.checks)
         return [tables._replace(own=tables.own._replace(table=table)) for table in each]
 
     def start(self) -> State:
         each = [driver.start() for driver in self.drivers]
-        return (
-            super().start()._replace(factors=jax.tree.map(lambda *x: jnp.stack(x), *each) if self._shape else each[0])
-        )
+        factors = jax.tree.map(lambda *x: jnp.stack(x), *each) if self._shape else each[0]
+        return super().start()._replace(factors=factors)
 
     def step(self, state: State, step: Step) -> State:
         model, mixing = self._traced(), self._mixing()
@@ -192,11 +186,9 @@ class Levered(LocalVolatility, built_in=True):
         block = jax.tree.map(lambda x: jnp.asarray(x)[..., None], State(state.spot, state.factors))
         table = jax.tree.map(operator.itemgetter(0), tables)
         state, variance, _ = model._advance(block, step._replace(normals=normals[:, None]), table)
-        return jax.tree.map(
-            lambda x: x[..., 0], state._replace(variance=jnp.asarray(variance).reshape((*self._shape, 1)))
-        )
+        return jax.tree.map(lambda x: x[..., 0], state)._replace(variance=jnp.asarray(variance).reshape(self._shape))
 
-    def _advance(self, state: State, step: Step, table: _Tables) -> Advanced:
+    def _advance(self, state: State, step: Step, table: LeveredTables) -> Advanced:
         def advance(part: LeveredSlice, state: State, normals: Array, carry: Array) -> tuple[State, Array]:
             return part.advance(self.drivers[0], state, step._replace(normals=normals, carry=carry))
 
@@ -216,7 +208,7 @@ def check_short_rate(model: Model, rate: Model) -> None:
     if rate._assets or not rate._defines_bond:
         reason = "which has assets of its own" if rate._assets else "which defines no bond"
     elif isinstance(model, LocalVolatility):
-        if not model._is_local and model._table_smoothness > JUMP:
+        if not model._built_in and not model._is_local:
             reason = "since it has dynamics of its own. Wrap a model of your own in Leveraged"
         elif not all(isinstance(surface, ImpliedSurface) for surface in model._surfaces):
             reason = "unless all its surfaces are quoted. Give each asset a model of its own"
@@ -233,49 +225,3 @@ def with_short_rate(model: Model, rate: Model, loading: AnyArray, correlations: 
         assert isinstance(priced, LocalVolatility)
         priced = Levered.of(model._name, priced, [Driver()] * model._assets)
     return priced._replace(short_rates=tuple(ShortRate(TracedModel(rate, loading), tie) for tie in correlations))
-
-
-@long_set_up_jit
-def _levered(
-    local: TableSlice,
-    smiles: Smile,
-    driver: Driver,
-    fit: Leverage,
-    starts: Array,
-    lengths: Array,
-    now: Array,
-    matching: Matching | None,
-) -> _Tables:
-    """One asset's."""
-    stretches = Stretch.of(local, smiles, driver, starts, lengths, now)
-
-    def of_step(part: TableSlice, offset: Array, stretch: Stretch) -> tuple[LeveredSlice, Array]:
-        length = stretch.step.length
-        means = fit.read(stretch.elapsed + length / 2, table_nodes(part.width) + offset)
-        main, others = (jax.tree.map(operator.itemgetter(rows), means) for rows in (0, slice(1, None)))
-        checks = jax.vmap(functools.partial(leverage, part, length, excess=1))(others)
-        return LeveredSlice.of(part, length, main, stretch.coefficients), checks / leverage(part, length, main)[None]
-
-    own, checks = jax.vmap(of_step)(local, table_offsets(local.width), stretches)
-    if matching is None:
-        return _Tables(own, checks, None)
-    assert isinstance(driver, HestonDriver)
-    own, readout = matching(own, local, stretches, smiles, driver)
-    return _Tables(own, checks, readout)
-
-
-@functools.partial(set_up_jit, static_argnums=(1, 2))
-def _of_assets(local: PyTree, assets: int, reads_out: bool) -> list[tuple[TableSlice, Readout | None]]:
-    """From the tables of the local volatility."""
-
-    def part(tree: PyTree, asset: int) -> PyTree:
-        return jax.tree.map(lambda x: x[:, asset], tree)
-
-    slices = [part(local, asset) for asset in range(assets)] if isinstance(local, Slice) else local
-    readout = readout_of(local) if reads_out else None
-    return [(TableSlice(x.risky, x.floor, x.width, x.table), part(readout, asset)) for asset, x in enumerate(slices)]
-
-
-@set_up_jit
-def _checked(table: Array, checks: Array) -> list[Array]:
-    return [table.at[..., 0].multiply(1 + _CHECK_SHARE * (check - 1)) for check in jnp.moveaxis(checks, 2, 0)]

@@ -1,8 +1,8 @@
 """Weighted particles under Heston's variance, which branch at each step and merge again on a grid.
 
-Far from the Feller condition, a few paths carry most of the variance, and 16,000 free particles miss the quotes by 15
-basis points. Here each particle branches at the nodes of a Gauss rule for the step's normals. Its branches are shared
-among the nearest points of a grid by cubics, which keep three moments. So the fit has no noise, and sees far tails.
+Far from the Feller condition a few paths carry most of the variance, so free particles are noisy. Here each particle
+branches at the nodes of a Gauss rule for the step's normals. Its branches are shared among the nearest points of a grid
+by Lagrange's weights, which keep their first moments. So the fit has no noise, and sees far tails.
 """
 
 import functools
@@ -29,7 +29,7 @@ from jaxqmc._paths.path import State
 GRID, FINE_GRID = (16, 97), (24, 193)
 # The spots are even within this many widths of the forward, and reach this many.
 _EVEN, _REACH = 0.4, 10.0
-_NEAR = 6
+_NEAR = 6  # A branch is shared among so many variances.
 _LEAST_SPREAD = 0.15  # of the variances, as a share of their mean
 # The branches along the variance's normal, besides one for a variance of 0. Three more lie across each.
 _BRANCHES = 4
@@ -61,9 +61,8 @@ class MergedParticles(Node):
         relative = driver.variance(State(factors={"variance": self.variances}), step, stretch.coefficients)
         sums = _WORTH * self.weights.sum(axis=0), _WORTH * contract("v,vs->s", relative, self.weights)
         weights, total = (larger(part, 0) for part in sums)
-        cloud = Cloud.of(
-            jnp.exp(self._spots(stretch.widths[0])), stretch.widths[0], jnp.ones_like(total), weights, total
-        )
+        width = stretch.widths[0]
+        cloud = Cloud.of(jnp.exp(self._spots(width)), width, jnp.ones_like(total), weights, total)
         return cloud._replace(weights=cloud.sums[0], sums=cloud.sums[1:])
 
     def after(self, driver: HestonDriver, rate: None, stretch: Stretch, table: LeveredSlice) -> Self:
@@ -71,10 +70,8 @@ class MergedParticles(Node):
         along, chances = _branches(-next_law(own.sub_step, own.xi, self.variances)[1].b)
         across, shares = (jnp.asarray(x, along.dtype) for x in _ACROSS)
         along, across = (x.ravel() for x in jnp.broadcast_arrays(along[:, :, None], across[None, None]))
-        rest = jnp.sqrt(1 - own.rho**2)
-        step = stretch.step._replace(
-            normals=jnp.stack([own.rho * along + rest * across, rest * along - own.rho * across])
-        )
+        rho, rest = own.rho, jnp.sqrt(1 - own.rho**2)
+        step = stretch.step._replace(normals=jnp.stack([rho * along + rest * across, rest * along - rho * across]))
         state = State(factors={"variance": jnp.repeat(self.variances, len(along) // count)})
         variance, driven = driver.variance(state, step, own), driver.advance(state, step, own)
 
@@ -82,12 +79,10 @@ class MergedParticles(Node):
         columns = table.read(stretch.risky * jnp.exp(spots), spots.dtype)[:, None]
         # XLA would work an array out again in each kernel that reads it, but it never repeats a division.
         one = lax.stop_gradient(width / width)
-        moves = table.log_growth(
-            columns / one, *((x / one)[:, None] for x in (variance, driven.move, driven.gathered))
-        )[0]
-        branches = (
-            chances[:, :, None, None] * (shares / shares.sum())[None, None, :, None] * self.weights[:, None, None]
-        )
+        by_branch = ((x / one)[:, None] for x in (variance, driven.move, driven.gathered))
+        moves, _ = table.log_growth(columns / one, *by_branch)
+        chances = chances[:, :, None] * (shares / shares.sum())[None, None]
+        branches = chances[..., None] * self.weights[:, None, None]
         rows = (-1, len(shares) * size)
         places = axis_of(width).place((spots[None] + moves) / one).reshape(rows)
         by_spot = shared_out(places, branches.reshape(rows), size)
@@ -116,12 +111,10 @@ def _variances(driver: HestonDriver, elapsed: Array, count: int) -> Array:
 
 
 def _shares(nodes: Array, points: Array) -> Array:
-    """Lagrange's weights on the four nodes around each point: ``(points, nodes)``."""
+    """Lagrange's weights on the nodes around each point: ``(points, nodes)``."""
     points = jnp.clip(points, nodes[0], nodes[-1])
-    near = (
-        jnp.sum(lax.stop_gradient(nodes[None, _NEAR // 2 : -_NEAR // 2] <= points[:, None]), axis=1)[:, None]
-        + np.arange(_NEAR)[None]
-    )
+    first = jnp.sum(nodes[None, _NEAR // 2 : -_NEAR // 2] <= points[:, None], axis=1)
+    near = first[:, None] + np.arange(_NEAR)[None]
     at, same = nodes[near], np.eye(_NEAR, dtype=bool)[None]
     gaps = jnp.where(same, 1, at[:, :, None] - at[:, None])
     weights = jnp.prod(jnp.where(same, 1, (points[:, None] - at)[:, None] / gaps), axis=2)
@@ -133,9 +126,8 @@ def _branches(cuts: Array) -> tuple[Array, Array]:
     table = jnp.asarray(_rules(), cuts.dtype)
     place = jnp.clip((cuts - _CUTS[0].item()) / (_CUTS[1] - _CUTS[0]).item(), 0, len(_CUTS) - 1)
     row = jnp.minimum(lax.stop_gradient(place).astype(np.int32), len(_CUTS) - 2)
-    nodes, logs = (
-        table[row] + (place - row.astype(place.dtype))[:, None, None] * (table[row + 1] - table[row])
-    ).swapaxes(0, 1)
+    share = (place - row.astype(place.dtype))[:, None, None]
+    nodes, logs = (table[row] + share * (table[row + 1] - table[row])).swapaxes(0, 1)
     return nodes, jax.nn.softmax(logs, axis=1)
 
 
@@ -154,6 +146,5 @@ def _rules() -> np.ndarray:
         before, now = now, following / norm
     nodes, vectors = np.linalg.eigh(jacobi[:, :-1, :-1])
     logs = np.log(vectors[:, 0] ** 2) + scipy.special.log_ndtr(-_CUTS)[:, None]
-    return np.stack(
-        [np.column_stack([_CUTS - 1, nodes]), np.column_stack([scipy.special.log_ndtr(_CUTS), logs])], axis=1
-    )
+    below = scipy.special.log_ndtr(_CUTS)
+    return np.stack([np.column_stack([_CUTS - 1, nodes]), np.column_stack([below, logs])], axis=1)
