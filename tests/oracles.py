@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import textwrap
+import types
 from pathlib import Path
 
 import jax
@@ -36,6 +37,12 @@ def assert_agrees(estimate, expected, slack=0.0, *, resolution=0.01, floor=0.0):
     assert np.all(abs(value - expected) <= allowance), f"{estimate} against {expected}"
     needed = resolution * np.abs(expected) + floor
     assert np.all(allowance <= needed), f"{estimate} is too wide to tell {expected} from a value {needed} away"
+
+
+def mean_of(samples):
+    """That of results on independent keys, in the form that `assert_agrees` takes."""
+    samples = np.array(samples)
+    return types.SimpleNamespace(value=samples.mean(axis=0), stderr=samples.std(axis=0, ddof=1) / np.sqrt(len(samples)))
 
 
 def one_quick(cases):

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import types
 
 import gaussian_rates as exact
 import jax
@@ -12,7 +11,7 @@ import numpy as np
 import pytest
 from contracts.manual import HoLee
 from models import fourier_prices
-from oracles import FIRST_ORDER, assert_agrees, assert_matches_sample, black, black_scholes, derivative
+from oracles import FIRST_ORDER, assert_agrees, assert_matches_sample, black, black_scholes, derivative, mean_of
 from scipy import stats
 
 import jaxqmc as jq
@@ -86,9 +85,8 @@ def test_the_greeks_and_the_gradient_in_every_number():
     assert_agrees(risk.theta, derivative(lambda now: value(model, now), 0, 1e-3), resolution=1e-3)
     gradient = jax.grad(lambda model, key: jq.price(LONG, model, key=key).value)
     flats, (unravel, *_) = zip(*(jax.flatten_util.ravel_pytree(gradient(model, key)) for key in range(20)), strict=True)
-    mean = types.SimpleNamespace(value=np.mean(flats, axis=0), stderr=np.std(flats, axis=0, ddof=1) / np.sqrt(20))
-    expected = np.array([slope(jax.device_get(unravel(row))) for row in np.eye(len(mean.value))])
-    assert_agrees(mean, expected, 1e-8, resolution=2e-3, floor=2e-3)
+    expected = np.array([slope(jax.device_get(unravel(row))) for row in np.eye(len(flats[0]))])
+    assert_agrees(mean_of(flats), expected, 1e-8, resolution=2e-3, floor=2e-3)
 
 
 @functools.cache

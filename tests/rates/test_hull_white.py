@@ -12,7 +12,7 @@ from compilations import count_compilations
 from contracts.manual import HoLee
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracles import FIRST_ORDER, ROOT, assert_agrees, derivative, one_quick
+from oracles import FIRST_ORDER, ROOT, assert_agrees, derivative, mean_of, one_quick
 from scipy import stats
 
 import jaxqmc as jq
@@ -87,11 +87,13 @@ def test_the_greeks_and_every_bucket():
     assert_agrees(risk.vega, derivative(lambda x: moved("volatility", x), 0, 1e-5))
     assert_agrees(risk.rho, derivative(lambda x: moved("rate", x), 0, 1e-5))
     assert_agrees(risk.theta, derivative(lambda now: exact.cap(CURVED, CAP, now), 0, 1e-3))
-    gradient = jax.grad(lambda model: jq.price(CAP, model).value)(CURVED)
+    gradients = [jax.grad(lambda model, key: jq.price(CAP, model, key=key).value)(CURVED, key) for key in range(64)]
     for name in ("rate", "volatility"):
         buckets = [derivative(lambda x, row=row, name=name: moved(name, x * row), 0, 1e-5) for row in np.eye(3)]
-        assert getattr(gradient, name).values == pytest.approx(buckets, abs=1e-3 * max(np.abs(buckets)))
-    assert gradient.mean_reversion == pytest.approx(derivative(lambda x: moved("mean_reversion", x), 0, 1e-4), rel=5e-3)
+        mean = mean_of([getattr(gradient, name).values for gradient in gradients])
+        assert_agrees(mean, buckets, 1e-8, resolution=0, floor=1e-3 * max(np.abs(buckets)))
+    mean = mean_of([gradient.mean_reversion for gradient in gradients])
+    assert_agrees(mean, derivative(lambda x: moved("mean_reversion", x), 0, 1e-4), resolution=5e-3)
 
 
 @pytest.mark.slow
