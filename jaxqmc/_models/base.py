@@ -290,6 +290,10 @@ class Model(Node, built_in=True):
         """The model that takes its steps."""
         return self
 
+    def _for_one_date(self) -> "Model":
+        """A simpler model whose spots have the same distribution at any one time."""
+        return self
+
     def _until(self, horizon: float) -> Self:
         """The model with any fit of its own reaching this far."""
         return self

@@ -37,7 +37,7 @@ from jaxqmc._pricing.pilot import context_of
 from jaxqmc._pricing.rare_payments import with_rare_payments
 from jaxqmc._pricing.steps import StepLevels, readings, time_steps
 from jaxqmc._products.base import Product
-from jaxqmc._products.custom import pricer_of
+from jaxqmc._products.custom import is_custom, pricer_of
 from jaxqmc._products.pricer import PathPricer
 from jaxqmc._simulation.coarsening import CoarseLevel
 from jaxqmc._simulation.filling import FilledLevel
@@ -83,6 +83,8 @@ class Problem(NamedTuple):
         rules = finite_leaves("product", product) + finite_leaves("model", model)
         auto, valid = name == "auto", holds(rules + product._rules() + model._rules())
         product, model = as_floats((product._reduced() if auto else product, model))
+        if auto and product._reads_one_date() and not (product._holds_rights or any(map(is_custom, product._parts()))):
+            model = model._for_one_date()  # A user's product may read the factors too.
         # Most of a rough model's variance lies in the conditioning normals, which the paper's transforms must reach.
         model = joined(model, stepped=not (auto or model._is_markov))
         if exercisable := product._holds_rights:

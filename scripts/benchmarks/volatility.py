@@ -41,22 +41,22 @@ def published() -> jq.Model:
 
 
 def quotes() -> Iterator[list[object]]:
+    """A plain vanilla would be priced under local volatility, and so would say nothing of the leverage."""
     from leverage import quoted
 
     rates, long = jq.HullWhite(quoted.RATE, 0.05, 0.01), [0.5, 1, 2, 5, 10]
     local = jq.LocalVolatility(quoted.SPOT, quoted.RATE, quoted.surface(long), quoted.DIVIDEND)
     usual, far = map(quoted.stochastic_local, (quoted.USUAL, quoted.FAR_FROM_FELLER))
     cases = {
-        "xi 0.6": (usual, [1 / 6, 1, 5], lambda product: product),
-        "xi 1": (far, [1 / 6, 1, 5], lambda product: product),
-        "xi 1, read on two dates": (far, [1 / 6, 1, 5], quoted.along_the_path),
-        "local volatility with Hull-White": (jq.Hybrid([local, rates], 0.3), [2, 10], lambda product: product),
+        "xi 0.6": (usual, [1 / 6, 1, 5], quoted.along_the_path, 2**14),
+        "xi 1": (far, [1 / 6, 1, 5], quoted.along_the_path, 2**14),
+        "local volatility with Hull-White": (jq.Hybrid([local, rates], 0.3), [2, 10], lambda product: product, 2**12),
     }
-    for name, (model, maturities, form) in cases.items():
+    for name, (model, maturities, form, paths) in cases.items():
         rows = []
         for key, terms in enumerate(itertools.product(maturities, range(60, 131, 10))):
             product, value, vega = quoted.option(*terms)
-            estimate = jq.price(form(product), model, key=key)
+            estimate = jq.price(form(product), model, key=key, paths=paths)
             rows.append([abs(estimate.value - value) / vega * 1e4, half_width(estimate) / vega * 1e4])
         errors, widths = np.transpose(rows)
         yield [name, f"{np.sum(errors <= widths)} of {len(rows)}", errors.mean(), errors.max(), np.median(widths)]

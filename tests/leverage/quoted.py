@@ -34,7 +34,7 @@ def option(maturity, strike, cash=None):
 
 
 def along_the_path(product):
-    """The same option in a form that reads two dates, so that nothing moves its spot to the smile's distribution."""
+    """The same option in a form that reads two dates, so that it is priced on the paths of the leverage."""
     return jq.Asian(product.strike, [product.maturity / 2, product.maturity], product.kind, fixing_weights=[0, 1])
 
 

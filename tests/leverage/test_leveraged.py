@@ -132,7 +132,7 @@ def test_a_users_model_reprices_and_keeps_its_forward_smile():
 
 @slow
 def test_a_users_model_has_blacks_delta_and_vega():
-    greeks, quote = jq.greeks(jq.European(100, 1), jq.Leveraged(OWN, surface([0.5, 1]))), ssvi(1, 100)
+    greeks, quote = jq.greeks(along_the_path(jq.European(100, 1)), jq.Leveraged(OWN, surface([0.5, 1]))), ssvi(1, 100)
     assert_inside(greeks.delta, derivative(lambda x: black_scholes(x, 100, RATE, quote, 1, DIVIDEND), SPOT, 0.1), 0.01)
     assert_inside(greeks.vega, derivative(lambda x: black_scholes(SPOT, 100, RATE, x, 1, DIVIDEND), quote, 1e-3), 1.5)
 

@@ -45,17 +45,36 @@ def test_the_quotes_reprice(parameters):
     model, errors = stochastic_local(parameters), []
     for key, (maturity, strike) in enumerate(itertools.product([1 / 6, 1, 5], [60, 80, 100, 110, 130])):
         product, value, vega = option(maturity, strike)
-        assert_inside(estimate := jq.price(product, model, paths=2**14, key=key), value, 0.004 * vega)
+        assert_inside(estimate := jq.price(along_the_path(product), model, paths=2**14, key=key), value, 0.004 * vega)
         errors.append(abs(estimate.value - value) / vega)
     assert np.mean(errors) < 5e-4
 
 
-@pytest.mark.parametrize("parameters", [FAR_FROM_FELLER, pytest.param(USUAL, marks=slow)])
-def test_the_steps_alone_reprice_the_quotes(parameters):
-    model = stochastic_local(parameters)
+def test_half_a_year_reprices_far_from_the_feller_condition():
+    model = stochastic_local(FAR_FROM_FELLER)
     for strike in (80, 100, 110):
         product, value, vega = option(0.5, strike)
         assert_inside(jq.price(along_the_path(product), model, paths=2**14), value, 0.003 * vega)
+
+
+@slow
+def test_a_plain_vanilla_has_no_noise_from_the_variance():
+    product, value, vega = option(0.5, 90)
+    assert_inside(jq.price(product, stochastic_local(FAR_FROM_FELLER)), value, 1e-4 * vega)
+
+
+@slow
+def test_a_trade_may_outlive_the_quotes():
+    quotes, product = surface([0.1, 0.2]), along_the_path(jq.European(100, 0.5))
+    expected = jq.price(product, jq.LocalVolatility(SPOT, RATE, quotes, DIVIDEND))
+    assert_same(jq.price(product, stochastic_local(quotes=quotes)), expected, 0.07)
+
+
+@slow
+def test_quotes_that_no_leverage_reaches_show_in_the_bias():
+    product, value, _ = option(0.5, 110)
+    estimate = jq.price(along_the_path(product), stochastic_local((0.04, 0.2, 0.01, 1.5, -0.9)))
+    assert 4 * estimate.stderr < abs(estimate.value - value) < estimate.bias
 
 
 @slow
@@ -102,7 +121,7 @@ def test_a_vanillas_greeks_are_blacks():
     def black(spot=SPOT, rate=RATE, volatility=ssvi(0.5, 100), maturity=0.5):  # noqa: B008
         return black_scholes(spot, 100, rate, volatility, maturity, DIVIDEND)
 
-    greeks = jq.greeks(jq.European(100, 0.5), stochastic_local())
+    greeks = jq.greeks(along_the_path(jq.European(100, 0.5)), stochastic_local())
     assert_inside(greeks.delta, derivative(black, SPOT, 0.1), 0.01)
     assert_inside(greeks.gamma, derivative(black, SPOT, 0.1, 2), 0.004)
     assert_inside(greeks.vega, derivative(lambda x: black(volatility=x), ssvi(0.5, 100), 1e-3), 1)
@@ -110,9 +129,9 @@ def test_a_vanillas_greeks_are_blacks():
     assert_inside(greeks.theta, -derivative(lambda x: black(maturity=x), 0.5, 1e-3), 1)
 
 
-def gradients(product, model, keys=8):
+def gradients(product, model, keys=8, paths=2**12):
     """The mean and its standard error."""
-    gradient = jax.grad(lambda model, key: jq.price(product, model, key=key).value)
+    gradient = jax.grad(lambda model, key: jq.price(product, model, key=key, paths=paths).value)
     each = jax.tree.map(lambda *x: np.stack(x), *(gradient(model, key) for key in range(keys)))
     return jax.tree.map(lambda x: x.mean(axis=0), each), jax.tree.map(lambda x: x.std(axis=0, ddof=1) / keys**0.5, each)
 
@@ -120,8 +139,8 @@ def gradients(product, model, keys=8):
 @slow
 def test_a_vanillas_vega_lands_on_its_quote_and_xi_does_nothing():
     product, _, vega = option(0.5, 90)
-    mean, error = gradients(product, stochastic_local())
-    expected = vega * np.outer(MATURITIES == 0.5, STRIKES == 90)
+    mean, error = gradients(along_the_path(product), stochastic_local(quotes=surface(MATURITIES[:3])))
+    expected = vega * np.outer(MATURITIES[:3] == 0.5, STRIKES == 90)
     assert np.all(abs(mean.surface.volatilities - expected) <= 5 * error.surface.volatilities + 1e-3 * vega)
     assert error.surface.volatilities.max() < 0.02 * vega
     # Under Heston alone this derivative is about 0.7.
@@ -131,7 +150,7 @@ def test_a_vanillas_vega_lands_on_its_quote_and_xi_does_nothing():
 @slow
 def test_a_cliquets_gradient_is_that_of_its_price():
     model = stochastic_local(quotes=surface([0.25, 0.5, 1]), mixing=0.7)
-    mean, error = gradients(CLIQUET, model)
+    mean, error = gradients(CLIQUET, model, paths=2**14)
 
     def difference(moved, step):
         up, down = (jq.price(CLIQUET, moved(side * step), paths=2**15).replicate_values for side in (1, -1))
@@ -167,7 +186,8 @@ def test_several_assets_with_cash_dividends_keep_their_own_quotes():
     model = stochastic_local(zip(USUAL, FAR_FROM_FELLER, strict=True), correlation=0.6, cash_dividends=[cash, None])
     for asset, paid in enumerate([cash, None]):
         product, value, vega = option(1, 90, paid)
-        assert_inside(jq.price(jq.OnAssets(along_the_path(product), asset), model, paths=2**14), value, 0.004 * vega)
+        for form in (product, along_the_path(product)):
+            assert_inside(jq.price(jq.OnAssets(form, asset), model, paths=2**14), value, 0.004 * vega)
 
 
 @slow
@@ -183,20 +203,22 @@ def test_a_quanto_in_a_hybrid_is_hestons_on_hestons_surface():
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:surface has a small butterfly")
 def test_rough_quotes_reprice():
     strikes, maturities = np.arange(80, 116, 5), np.array([0.25, 0.5, 1, 1.5, 2])
     quotes = 0.30 - 0.001 * (strikes - 100) + 0.006 * np.outer(maturities, strikes >= 100)
     model = jq.StochasticLocalVolatility(100, 0, jq.ImpliedSurface(maturities, strikes, quotes), *USUAL)
+    repaired = quotes + model.repairs()
     for column in (3, 4):
-        estimate = jq.price(jq.European(strikes[column], 2, "put"), model, paths=2**14)
-        assert_inside(estimate, black_scholes(100, strikes[column], 0, quotes[-1, column], 2, kind="put"), 0.15)
+        estimate = jq.price(along_the_path(jq.European(strikes[column], 2, "put")), model, paths=2**14)
+        assert_inside(estimate, black_scholes(100, strikes[column], 0, repaired[-1, column], 2, kind="put"), 0.15)
 
 
 @slow
 def test_trades_on_one_model_fit_it_once(monkeypatch):
     calls, fitted = [], fit._fitted
     monkeypatch.setattr(fit, "_fitted", lambda *arguments: calls.append(1) or fitted(*arguments))
-    for product in (CLIQUET, NOTE, jq.European(100, 0.5)):
+    for product in (CLIQUET, NOTE, along_the_path(jq.European(100, 0.5))):
         jq.price(product, stochastic_local(mixing=0.987), paths=256)
     assert len(calls) == 1
 
@@ -205,14 +227,13 @@ def test_trades_on_one_model_fit_it_once(monkeypatch):
 def test_jit_gives_the_same_price_and_nan_for_a_bad_mixing():
     product, model = along_the_path(option(0.5, 100)[0]), stochastic_local()
     price = jax.jit(lambda model: jq.price(product, model, paths=256).value)
-    assert price(model) == pytest.approx(float(jq.price(product, model, paths=256)), rel=1e-7)
+    assert float(price(model)) == pytest.approx(float(jq.price(product, model, paths=256)), rel=1e-7)
     assert np.isnan(price(model._replace(mixing=-0.5)))
 
 
 def check_in_float32():
     product, value, vega = option(0.5, 90)
-    for form in (product, along_the_path(product)):
-        assert_inside(jq.price(form, stochastic_local()), value, 0.003 * vega)
+    assert_inside(jq.price(along_the_path(product), stochastic_local()), value, 0.003 * vega)
 
 
 @slow

@@ -4,10 +4,11 @@ from typing import TYPE_CHECKING, ClassVar
 
 from jaxqmc._core.checks import as_count, as_power_of_two
 from jaxqmc._core.subclassing import declared
-from jaxqmc._models.base import DYNAMICS
+from jaxqmc._models.base import DYNAMICS, Model
 from jaxqmc._models.leverage.drivers import Driver
 from jaxqmc._models.leverage.levered import Levered
 from jaxqmc._models.local.implied.surface import ImpliedSurface
+from jaxqmc._models.local.model import LocalVolatility
 from jaxqmc._models.local.surface_function import SurfaceFunction
 from jaxqmc._models.local.surface_model import SurfaceModel
 from jaxqmc._paths.path import State, Step
@@ -46,6 +47,13 @@ class LeverageModel(SurfaceModel, built_in=True):
 
     def _for_pricing(self) -> Levered:
         return Levered.of(self._name, self, self._drivers(), self.particles)
+
+    def _for_one_date(self) -> Model:
+        """The leverage is defined by that (Gyöngy, 1986). It says nothing of two assets together."""
+        if self._assets > 1:
+            return self
+        fields = (*LocalVolatility._leaf_fields, "steps_per_year")
+        return LocalVolatility._unchecked(**{name: getattr(self, name) for name in fields})
 
     def start(self) -> State:
         return self._for_pricing().start()

@@ -160,7 +160,7 @@ class Levered(LocalVolatility, built_in=True):
             surface, driver, matching = model._surfaces[asset], model.drivers[asset], None
             if taken is not None and merges(driver, model._short_rate(asset)):
                 weight = surface.treatment.weight if isinstance(surface, MatchedSurface) else 0.0
-                matching = Matching(taken, readout, weight, model.terminal)
+                matching = Matching(taken, readout, weight, model.terminal, model.terminal or model._assets == 1)
             smiles = model._quotes(asset)._smiles(model._forwards(asset, now))
             own = levered_tables(part, smiles, driver, model.leverages[asset], starts, lengths, now, matching)
             tables.append(own if matching else own._replace(readout=readout))

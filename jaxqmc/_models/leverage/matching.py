@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxqmc._core.derivatives import constant
@@ -35,7 +36,9 @@ _MOST_CHANGE = 2.0  # of the log-variance, by what is handed on
 # A step that is shorter than this share of the time so far does only its part of that.
 _USUAL_STEP = 0.01
 # A miss below this share of the volatility shrinks with the steps, whose bias holds it. A larger one may be stuck.
-_SMALL_MISS = 0.04
+_SMALL_MISS = 0.01
+_SMOOTHING = 5.0  # in nodes of a table
+_WIDEST = 0.25  # On a rough smile, corrections are smooth over this share of a table's width.
 _LEAST_RISE = 1e-10
 # The grid leaves far options off by about this share of their volatility, and those near the money by less.
 _GRID_ERROR = 1e-3
@@ -48,6 +51,18 @@ class Matching(Node):
     readout: Readout | None  # that of the local volatility, whose moves are replaced
     weight: Real  # of those moves, as in `Treatment`
     terminal: bool = static()
+    fine: bool = static()  # whether it takes the finer grid
+
+    def smoothed(self, local: TableSlice) -> TableSlice:
+        """The steps without the ripples of a rough smile, which the grid would not resolve."""
+        if self.readout is None:
+            return local
+        kernel = np.exp(-0.5 * (np.subtract.outer(*[np.arange(TABLE_NODES)] * 2) / _SMOOTHING) ** 2)
+        kernel = jnp.asarray(kernel / kernel.sum(axis=0), local.table.dtype)
+        # A diffusion gathers the harmonic mean of the variances.
+        slopes = lax.rsqrt(contract("kn,nm->km", local.table[:, :, 0] ** -2, kernel))
+        smooth = jnp.stack([slopes, contract("kn,nm->km", local.table[:, :, 1], kernel)], axis=2)
+        return local._replace(table=local.table + self.weight * (smooth - local.table))
 
     def __call__(
         self, own: LeveredSlice, local: TableSlice, stretches: Stretch, smiles: Smile, driver: HestonDriver
@@ -56,7 +71,7 @@ class Matching(Node):
 
         def take(last: _Progress, row: _Row) -> tuple[_Progress, Array, Array]:
             part, stretch = row.own, row.stretch
-            shortfall, share, missed = _shortfall(last, row)
+            shortfall, share, missed = _shortfall(last, row, self.weight)
             kept = jnp.clip(last.kept + _KEPT * share * shortfall, -_MOST_CHANGE, _MOST_CHANGE)
             table = part.table.at[:, 0].multiply(jnp.exp((kept + _GAIN * shortfall) / 2))
             particles = last.particles.after(driver, None, stretch, part._replace(table=table))
@@ -78,7 +93,7 @@ class Matching(Node):
             last, *found = lax.cond(row.taken, lambda: take(last, row), lambda: (last, row.own.table, 0 * last.kept))
             return last, (*found, last.axis, last.moves)
 
-        particles = MergedParticles.today(driver, FINE_GRID if self.terminal else GRID)
+        particles = MergedParticles.today(driver, FINE_GRID if self.fine else GRID)
         zeros = jnp.zeros(TABLE_NODES), jnp.zeros_like(particles.weights[0]), self.readout and jnp.zeros(READOUT_NODES)
         rows = _Row(own, local.table[:, :, 0], stretches, table_offsets(own.width), self.taken)
         first = _Progress(particles, axis_of(stretches.widths[0, 0]), *zeros)
@@ -106,7 +121,7 @@ class _Progress(NamedTuple):
     moves: Array | None  # of the readout
 
 
-def _shortfall(last: _Progress, row: _Row) -> tuple[Array, Array, Array]:
+def _shortfall(last: _Progress, row: _Row, roughness: Real) -> tuple[Array, Array, Array]:
     """The missing variance over a usual step's; this step's share of one; and the missing volatility over the whole."""
     masses, length = last.particles.weights.sum(axis=0), row.stretch.step.length
     nodes, share = last.axis.nodes(len(masses)), length / larger(length, _USUAL_STEP * row.stretch.elapsed)
@@ -115,6 +130,7 @@ def _shortfall(last: _Progress, row: _Row) -> tuple[Array, Array, Array]:
     points = jnp.clip(table_nodes(row.own.width) + row.offset, nodes[0], nodes[-1])
     deviations = row.deviations / jnp.sqrt(share)
     width = jnp.hypot(visited(deviations), read(gaps, last.axis.place(points)))
+    width = jnp.hypot(width, _WIDEST * roughness * row.stretch.widths[0])
     kernel = gaps[None] * jnp.exp(-(((nodes[None] - points[:, None]) / width[:, None]) ** 2) / 2)
     missing, rise = (contract("kn,n->k", kernel, part) for part in (last.missing, rises))
     shortfall = missing / (rise * deviations**2 + _LEAST_RISE * width)

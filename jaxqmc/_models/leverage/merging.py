@@ -25,11 +25,11 @@ from jaxqmc._models.leverage.scheme import LeveredSlice
 from jaxqmc._models.local.distribution import NODES, Axis, shared_out
 from jaxqmc._paths.path import State
 
-# The variances and the spots of the grid. The finer is for a payoff of one date, whose noise is small.
+# The variances and the spots of the grid. The finer is for one asset or one date, where the noise is small.
 GRID, FINE_GRID = (16, 97), (24, 193)
 # The spots are even within this many widths of the forward, and reach this many.
 _EVEN, _REACH = 0.4, 10.0
-_NEAR = 6  # A branch is shared among so many variances.
+_NEAR = 6  # A branch is shared among so many spots and variances. With four, far options are off by 30 basis points.
 _LEAST_SPREAD = 0.15  # of the variances, as a share of their mean
 # The branches along the variance's normal, besides one for a variance of 0. Three more lie across each.
 _BRANCHES = 4
@@ -85,7 +85,7 @@ class MergedParticles(Node):
         branches = chances[..., None] * self.weights[:, None, None]
         rows = (-1, len(shares) * size)
         places = axis_of(width).place((spots[None] + moves) / one).reshape(rows)
-        by_spot = shared_out(places, branches.reshape(rows), size)
+        by_spot = shared_out(places, branches.reshape(rows), size, _NEAR)
 
         variances = _variances(driver, stretch.elapsed + step.length, count)
         by_variance = _shares(variances, driven.factors["variance"][:: len(shares)])

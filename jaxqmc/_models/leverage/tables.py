@@ -48,6 +48,7 @@ def levered_tables(
 ) -> LeveredTables:
     """One asset's."""
     stretches = Stretch.of(local, smiles, driver, starts, lengths, now)
+    local = local if matching is None else matching.smoothed(local)
 
     def of_step(part: TableSlice, offset: Array, stretch: Stretch) -> tuple[LeveredSlice, Array]:
         length = stretch.step.length

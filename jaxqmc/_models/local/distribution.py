@@ -1,5 +1,8 @@
 """A distribution of the log-moneyness, as masses on nodes, and the map from it to another with the same quantiles."""
 
+import functools
+import math
+import operator
 from typing import NamedTuple, Self
 
 import jax
@@ -50,23 +53,24 @@ class Axis(NamedTuple):
         return shared_out(self.place(moneyness.ravel())[None], weights.ravel()[None], NODES)[0]
 
 
-def shared_out(places: Array, weights: Array, count: int) -> Array:
-    """Each row of weighted points from -1 to 1, shared among so many even nodes by a cubic.
+def shared_out(places: Array, weights: Array, count: int, near: int = 4) -> Array:
+    """Each row of weighted points from -1 to 1, shared among the `near` nearest of `count` even nodes.
 
     A linear share would add variance.
     """
-    cell, share = _find(places, count)
+    cell, share = _find(places, count, near // 2 - 1)
     cell += count * np.arange(len(places), dtype=np.int32)[:, None]
-    parts = weights.ravel()[:, None] * jnp.stack(_cubic(share.ravel()), axis=1)
-    sums = jnp.zeros((len(places) * count, 4), share.dtype)
+    parts = weights.ravel()[:, None] * jnp.stack(_lagrange(share.ravel(), near), axis=1)
+    sums = jnp.zeros((len(places) * count, near), share.dtype)
     sums = sums.at[cell.ravel()].add(parts, mode="promise_in_bounds", wrap_negative_indices=False)
-    return jnp.stack([jnp.roll(sums[:, index], index - 1) for index in range(4)]).sum(axis=0).reshape(-1, count)
+    columns = [jnp.roll(sums[:, index], index + 1 - near // 2) for index in range(near)]
+    return jnp.stack(columns).sum(axis=0).reshape(-1, count)
 
 
-def _find(place: Array, count: int) -> tuple[Array, Array]:
-    """Among so many nodes, the one below and the share of the way to the next. Two more lie around those."""
-    index = jnp.clip(count // 2 * (1 + place), 1, count - 2)
-    cell = jnp.clip(lax.stop_gradient(index).astype(np.int32), 1, count - 3)
+def _find(place: Array, count: int, margin: int = 1) -> tuple[Array, Array]:
+    """Among so many nodes, the one below and the share of the way to the next. `margin` more lie on each side."""
+    index = jnp.clip(count // 2 * (1 + place), margin, count - 1 - margin)
+    cell = jnp.clip(lax.stop_gradient(index).astype(np.int32), margin, count - 2 - margin)
     return cell, index - cell.astype(index.dtype)
 
 
@@ -80,15 +84,21 @@ def read(values: Array, place: Array, rows: Array | int = 0) -> Array:
     return low + share * (high - low)
 
 
-def _cubic(t: Array) -> list[Array]:
-    """Lagrange's weights for the nodes -1, 0, 1 and 2."""
-    return [t * (1 - t) * (t - 2) / 6, (1 - t * t) * (2 - t) / 2, t * (1 + t) * (2 - t) / 2, t * (t * t - 1) / 6]
+def _lagrange(t: Array, count: int = 4) -> list[Array]:
+    """Lagrange's weights for so many whole numbers around 1/2."""
+    nodes = range(1 - count // 2, 1 + count // 2)
+    others = [[other for other in nodes if other != node] for node in nodes]
+    scales = [1 / math.prod(node - other for other in rest) for node, rest in zip(nodes, others, strict=True)]
+    return [
+        functools.reduce(operator.mul, (t - x for x in rest)) * scale
+        for rest, scale in zip(others, scales, strict=True)
+    ]
 
 
 def _refined(values: Array) -> Array:
     """Smooth values at the nodes, or at every second or fourth, at those of a readout."""
     finer = (READOUT_NODES - 1) // (len(values) - 1)
-    padded, weights = jnp.pad(values, (1, 2), mode="edge"), _cubic(jnp.arange(finer, dtype=values.dtype) / finer)
+    padded, weights = jnp.pad(values, (1, 2), mode="edge"), _lagrange(jnp.arange(finer, dtype=values.dtype) / finer)
     terms = [jnp.outer(padded[index : index + len(values)], weight) for index, weight in enumerate(weights)]
     return sum(terms[1:], terms[0]).ravel()[:READOUT_NODES]
 
