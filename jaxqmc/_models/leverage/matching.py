@@ -57,8 +57,8 @@ class Matching(Node):
         """The steps without the ripples of a rough smile, which the grid would not resolve."""
         if self.readout is None:
             return local
-        kernel = np.exp(-0.5 * (np.subtract.outer(*[np.arange(TABLE_NODES)] * 2) / _SMOOTHING) ** 2)
-        kernel = jnp.asarray(kernel / kernel.sum(axis=0), local.table.dtype)
+        bells = np.exp(-0.5 * (np.subtract.outer(*[np.arange(TABLE_NODES)] * 2) / _SMOOTHING) ** 2)
+        kernel = jnp.asarray(bells / bells.sum(axis=0), local.table.dtype)
         # A diffusion gathers the harmonic mean of the variances.
         slopes = lax.rsqrt(contract("kn,nm->km", local.table[:, :, 0] ** -2, kernel))
         smooth = jnp.stack([slopes, contract("kn,nm->km", local.table[:, :, 1], kernel)], axis=2)
