@@ -33,6 +33,8 @@ NIG = jq.NormalInverseGaussian(100, 0.04, alpha=15, beta=-5, delta=0.5)
 MERTON = jq.Merton(100, 0.04, 0.2, intensity=0.5, jump_mean=-0.1, jump_volatility=0.15)
 BATES = jq.Bates(100, 0.04, 0.04, 1.5, 0.04, 0.5, -0.7, intensity=0.5, jump_mean=-0.1, jump_volatility=0.15)
 PUT = jq.European(100, 1, "put")
+LAST, QUOTES = jq.Asian(100, [0.5, 1], fixing_weights=[0, 1]), jq.ImpliedSurface([1], [100], [[0.2]])
+STOCHASTIC_LOCAL = jq.StochasticLocalVolatility(100, 0.04, QUOTES, 0.04, 1.5, 0.04, 0.3, -0.7)
 DISCOUNT = math.exp(-0.04)
 RATES, SWAP = jq.HullWhite(0.04, 0.05, 0.01), jq.Swap(0.04, [2, 3, 4], start=1)
 
@@ -66,6 +68,9 @@ COVERING = {
     "european-merton": Row(jq.European(100, 1), MERTON, lambda: fourier_prices.call(MERTON, 100, 1)),
     "european-bates": Row(jq.European(100, 1), BATES, lambda: fourier_prices.call(BATES, 100, 1), 2e-3),
     "european-local": Row(PUT, LOCAL, lambda: solved(LOCAL, PUT)[0], 2e-3),
+    "european-rough": Row(jq.European(1, 1), jq.RoughBergomi(1, 0, 0.1, 0.02, 0.4, -0.7), lambda: 0.1246, 3e-4),
+    "stochastic-local": Row(LAST, STOCHASTIC_LOCAL, lambda: DISCOUNT * black(100 / DISCOUNT, 100, 0.2), 5e-3),
+    "leveraged": Row(LAST, jq.Leveraged(HESTON, QUOTES), lambda: DISCOUNT * black(100 / DISCOUNT, 100, 0.2), 0.03),
     "bermudan": Row(jq.Bermudan(PUT, TIMES), FLAT, lambda: induction.bermudan(100, 100, 0.04, 0.2, TIMES), 1e-3),
     "american": Row(jq.American(jq.European(100, 1)), FLAT, lambda: DISCOUNT * black(100 / DISCOUNT, 100, 0.2), 2e-3),
     "cancellable": Row(jq.Cancellable(PUT, TIMES, 8), FLAT, cancellable_put, 2e-3),
@@ -154,8 +159,8 @@ CROSSED = {
     for name, (product, payoff) in PRODUCTS.items()
     for under, model in MODELS.items()
 }
-# These run the Bermudan's programs on other shapes, which takes long.
-LONG = {name: COVERING[name] for name in ("american", "cancellable", "swaption")}
+# These run the Bermudan's programs on other shapes, or fit a leverage, which takes long.
+LONG = {name: COVERING[name] for name in ("american", "cancellable", "swaption", "stochastic-local", "leveraged")}
 TABLES = {"quick": {name: row for name, row in COVERING.items() if name not in LONG}, "long": CROSSED | LONG}
 
 

@@ -16,6 +16,7 @@ from jaxqmc._models.hybrid.hybrid import Hybrid
 from jaxqmc._models.hybrid.quanto import Quanto
 from jaxqmc._models.jumps.bates import Bates
 from jaxqmc._models.jumps.merton import Merton
+from jaxqmc._models.leverage.leveraged import Leveraged
 from jaxqmc._models.leverage.stochastic_local import StochasticLocalVolatility
 from jaxqmc._models.levy.normal_inverse_gaussian import NormalInverseGaussian
 from jaxqmc._models.levy.variance_gamma import VarianceGamma
@@ -79,7 +80,7 @@ PRODUCTS: Catalogue[Product] = Catalogue(
 _JUMPING = Bates, Merton, NormalInverseGaussian, VarianceGamma
 _SMILING = Heston, LocalVolatility, *_JUMPING, RoughBergomi, StochasticLocalVolatility
 ASSET_MODELS: tuple[type[Model], ...] = BlackScholes, *_SMILING
-MODELS: Catalogue[Model] = Catalogue("model", [*ASSET_MODELS, HullWhite, Hybrid, Quanto])
+MODELS: Catalogue[Model] = Catalogue("model", [*ASSET_MODELS, HullWhite, Hybrid, Leveraged, Quanto])
 FITTED_MODELS: Catalogue[Model] = Catalogue("model", ASSET_MODELS)
 CURVES = Catalogue("curve", [Curve])
 DIVIDENDS = Catalogue("kind of dividends", [Dividends])

@@ -49,6 +49,11 @@ def test_jumps_and_several_variances(read, name, arguments):
     assert repr(model) == repr(getattr(jq, name)(rate=0.04, **arguments))
 
 
+def test_a_leverage_around_a_model(read):
+    model = read(model={"type": "Leveraged", "model": FLAT, "surface": {"type": "ImpliedSurface", **QUOTES}}).model
+    assert repr(model) == repr(jq.Leveraged(jq.BlackScholes(100, 0.04, 0.2), jq.ImpliedSurface(**QUOTES)))
+
+
 @pytest.mark.slow
 def test_surfaces(read):
     quotes = jq.ImpliedSurface([0.5, 1], [90, 100, 110], [[0.22, 0.2, math.nan], [0.22, 0.2, 0.19]])

@@ -325,7 +325,8 @@ class Tied(jq.Model):
         return jq.State(state.spot * jnp.exp(0.1 * jnp.sqrt(step.length) * jnp.cumsum(step.normals)))
 
 
-QUOTED = jq.LocalVolatility(100, 0.03, [jq.ImpliedSurface([1.0], [100], [[0.22]]), lambda time, spot: 0.2])
+QUOTED = jq.LocalVolatility(100, 0.03, jq.ImpliedSurface([1.0], [80, 100, 120], [[0.26, 0.22, 0.2]]))
+PARTLY_QUOTED = jq.LocalVolatility(100, 0.03, [QUOTED.surface, lambda time, spot: 0.2])
 
 
 @pytest.mark.parametrize(
@@ -335,7 +336,7 @@ QUOTED = jq.LocalVolatility(100, 0.03, [jq.ImpliedSurface([1.0], [100], [[0.22]]
         (([],), ValueError, "models must hold at least one"),
         (([ASSET, LONG],), TypeError, r"models\[1\] must be a model"),
         (([RATES, ASSET, WILD],), ValueError, "at most one with a random rate, got HullWhite and HullWhite"),
-        (([QUOTED, RATES],), ValueError, "LocalVolatility from an ImpliedSurface beside a HullWhite"),
+        (([PARTLY_QUOTED, RATES],), ValueError, "LocalVolatility from an ImpliedSurface beside a HullWhite"),
         (([jq.BlackScholes([1, 1], 0, 0.2, 0, 0.5), RATES],), ValueError, r"models\[0\] must leave its correlation"),
         (([ASSET, RATES], np.eye(3)), ValueError, "correlation must have 2 rows and columns"),
         (([ASSET, ASSET, RATES], -0.6), ValueError, "smallest eigenvalue of correlation"),

@@ -69,7 +69,7 @@ class Matching(Node):
     ) -> tuple[LeveredSlice, Array, Readout | None]:
         """The matched slices; at their nodes, about the share of the volatility that is still missed; the readout."""
 
-        def take(last: _Progress, row: _Row) -> tuple[_Progress, Array, Array]:
+        def take(last: _Progress, row: _MatchedStep) -> tuple[_Progress, Array, Array]:
             part, stretch = row.own, row.stretch
             shortfall, share, missed = _shortfall(last, row, self.weight)
             kept = jnp.clip(last.kept + _KEPT * share * shortfall, -_MOST_CHANGE, _MOST_CHANGE)
@@ -89,13 +89,13 @@ class Matching(Node):
             return _Progress(particles, axis, kept, missing, moves), table, missed
 
         @jax.checkpoint
-        def advance(last: _Progress, row: _Row) -> tuple[_Progress, PyTree]:
+        def advance(last: _Progress, row: _MatchedStep) -> tuple[_Progress, PyTree]:
             last, *found = lax.cond(row.taken, lambda: take(last, row), lambda: (last, row.own.table, 0 * last.kept))
             return last, (*found, last.axis, last.moves)
 
         particles = MergedParticles.today(driver, FINE_GRID if self.fine else GRID)
         zeros = jnp.zeros(TABLE_NODES), jnp.zeros_like(particles.weights[0]), self.readout and jnp.zeros(READOUT_NODES)
-        rows = _Row(own, local.table[:, :, 0], stretches, table_offsets(own.width), self.taken)
+        rows = _MatchedStep(own, local.table[:, :, 0], stretches, table_offsets(own.width), self.taken)
         first = _Progress(particles, axis_of(stretches.widths[0, 0]), *zeros)
         tables, missed, axes, moves = lax.scan(advance, first, rows)[1]
         missed = constant(missed**2 / (missed + _SMALL_MISS))
@@ -105,7 +105,7 @@ class Matching(Node):
         return own._replace(table=tables), missed, self.readout._replace(axis=axes, moves=moves, error=error)
 
 
-class _Row(NamedTuple):
+class _MatchedStep(NamedTuple):
     own: LeveredSlice
     deviations: Array  # of the local volatility's step
     stretch: Stretch
@@ -121,7 +121,7 @@ class _Progress(NamedTuple):
     moves: Array | None  # of the readout
 
 
-def _shortfall(last: _Progress, row: _Row, roughness: Real) -> tuple[Array, Array, Array]:
+def _shortfall(last: _Progress, row: _MatchedStep, roughness: Real) -> tuple[Array, Array, Array]:
     """The missing variance over a usual step's; this step's share of one; and the missing volatility over the whole."""
     masses, length = last.particles.weights.sum(axis=0), row.stretch.step.length
     nodes, share = last.axis.nodes(len(masses)), length / larger(length, _USUAL_STEP * row.stretch.elapsed)
