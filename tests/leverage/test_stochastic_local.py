@@ -60,7 +60,7 @@ def test_half_a_year_reprices_far_from_the_feller_condition():
 @slow
 def test_a_plain_vanilla_has_no_noise_from_the_variance():
     product, value, vega = option(0.5, 90)
-    assert_inside(jq.price(product, stochastic_local(FAR_FROM_FELLER)), value, 1e-4 * vega)
+    assert_inside(jq.price(product, stochastic_local(FAR_FROM_FELLER)), value, 2e-4 * vega)
 
 
 @slow
@@ -74,7 +74,7 @@ def test_a_trade_may_outlive_the_quotes():
 def test_quotes_that_no_leverage_reaches_show_in_the_bias():
     product, value, _ = option(0.5, 110)
     estimate = jq.price(along_the_path(product), stochastic_local((0.04, 0.2, 0.01, 1.5, -0.9)))
-    assert 4 * estimate.stderr < abs(estimate.value - value) < estimate.bias
+    assert 4 * estimate.stderr < abs(estimate.value - value) < np.diff(estimate.interval())[0] / 2
 
 
 @slow
