@@ -41,7 +41,7 @@ _SMOOTHING = 5.0  # in nodes of a table
 _WIDEST = 0.25  # On a rough smile, corrections are smooth over this share of a table's width.
 _LEAST_RISE = 1e-10
 # The grid leaves far options off by about this share of their volatility, and those near the money by less.
-_GRID_ERROR = 1e-3
+GRID_ERROR = 1e-3
 
 
 class Matching(Node):
@@ -101,7 +101,7 @@ class Matching(Node):
         missed = constant(missed**2 / (missed + _SMALL_MISS))
         if self.readout is None:
             return own._replace(table=tables), missed, None
-        error = jnp.maximum(self.readout.error, _GRID_ERROR * self.weight)
+        error = jnp.maximum(self.readout.error, GRID_ERROR * self.weight)
         return own._replace(table=tables), missed, self.readout._replace(axis=axes, moves=moves, error=error)
 
 

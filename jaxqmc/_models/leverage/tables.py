@@ -13,7 +13,7 @@ from jaxqmc._core.long_set_up import long_set_up_jit
 from jaxqmc._core.types import PyTree
 from jaxqmc._models.leverage.drivers import Driver, HestonDriver
 from jaxqmc._models.leverage.fit import Leverage
-from jaxqmc._models.leverage.matching import Matching
+from jaxqmc._models.leverage.matching import GRID_ERROR, Matching
 from jaxqmc._models.leverage.particles import Stretch
 from jaxqmc._models.leverage.scheme import LeveredSlice, leverage
 from jaxqmc._models.local.distribution import Readout
@@ -63,7 +63,8 @@ def levered_tables(
     assert isinstance(driver, HestonDriver)
     own, missed, readout = matching(own, local, stretches, smiles, driver)
     # A readout makes up for that at one date.
-    return LeveredTables(own, checks if matching.terminal else 1 + _MISS_FACTOR * missed[:, None], readout)
+    checks = checks if matching.terminal else 1 + GRID_ERROR + _MISS_FACTOR * missed[:, None]
+    return LeveredTables(own, checks, readout)
 
 
 @functools.partial(set_up_jit, static_argnums=(1, 2))
