@@ -63,6 +63,7 @@ CURVES = (
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_greeks_and_the_gradient_in_every_number():
     def value(model, now=0.0):
         return exact.option(*model.models, model.correlation, 120, 12, now=now)
@@ -83,10 +84,10 @@ def test_the_greeks_and_the_gradient_in_every_number():
     assert_agrees(risk.vega, slope(along("[0].volatility")), resolution=1e-3)
     assert_agrees(risk.rho, slope(along(".rate")), resolution=1e-3)
     assert_agrees(risk.theta, derivative(lambda now: value(model, now), 0, 1e-3), resolution=1e-3)
-    gradient = jax.grad(lambda model, key: jq.price(LONG, model, key=key).value)
-    flats, (unravel, *_) = zip(*(jax.flatten_util.ravel_pytree(gradient(model, key)) for key in range(20)), strict=True)
+    gradient = jax.grad(lambda model, key: jq.price(LONG, model, key=key, paths=2**16).value)
+    flats, (unravel, *_) = zip(*(jax.flatten_util.ravel_pytree(gradient(model, key)) for key in range(24)), strict=True)
     expected = np.array([slope(jax.device_get(unravel(row))) for row in np.eye(len(flats[0]))])
-    assert_agrees(mean_of(flats), expected, 1e-8, resolution=2e-3, floor=2e-3)
+    assert_agrees(mean_of(flats), expected, 1e-8, resolution=2e-3)
 
 
 @functools.cache
