@@ -58,7 +58,8 @@ def _outcome(surface: QuotedSurface, forwards: Forwards, held: Choices | None) -
         return _smoothed(surface, on_host(surface, forwards, choices, held is not None))
     if not choices.borrows and _is_clean(smiles):
         return QuoteFit(choices, moves)
-    return _repaired(surface, forwards, on_host(surface, forwards, held or Choices(borrows=np.array(True)), True))
+    found = on_host(surface, forwards, held or Choices(borrows=np.array(True)), held is not None)
+    return _repaired(surface, forwards, found)
 
 
 def _smoothed(surface: QuotedSurface, found: Search) -> QuoteFit:

@@ -24,6 +24,11 @@ class RepairRound(NamedTuple):
     quote_cost: Real  # how much more a quote costs to move than the curve beside it to bend
     aim: Real  # which conditions it keeps
 
+    @property
+    def covers_the_rest(self) -> bool:
+        """Whether smiles that meet its conditions meet those of all later rounds."""
+        return bool(self.aim == _FINE)
+
 
 _NOISE, _CROSSING, _ALL, _FINE = range(4)
 # The density is far from linear where dense quotes zigzag, so the worst of that goes first, by linear conditions that
@@ -36,6 +41,7 @@ ROUNDS = (
     RepairRound(1.0, 1e6, _ALL),
     *(RepairRound(share, 1e6, _FINE) for share in (0.85, 0.7, 0.55)),
 )
+HOPELESS_MOVE = 0.1  # of a quote. Rounds hardly move one back, and the repair is refused at a twentieth of this.
 _MOST_CONCAVE = 20.0  # the total variance's second derivative
 # A zigzag's bend grows without bound as its knots close up, and would outweigh the quotes. It levels off at this gap.
 _FINEST_GAP = 0.02

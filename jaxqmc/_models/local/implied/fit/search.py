@@ -92,18 +92,22 @@ class Search(NamedTuple):
 
 
 def on_host(surface: QuotedSurface, forwards: Forwards, choices: Choices, final: bool) -> Search:
-    """The fit with these choices, which may leave out more quotes unless they are `final`."""
+    """The fit with these choices. Unless they are `final`, it may leave out more quotes, or give up a repair."""
     passes = 0
     while True:
         quotes, smiles, moves = jax.device_get(_start(surface, forwards, choices))
         solutions = []
+        over: bool | Array = False
         for round_ in _rounds(quotes):
-            program, idle = jax.device_get(_program(quotes, smiles, moves, round_, choices.firmness))
-            solutions.append(_nothing(np, program, moves) if idle else program.solve_on_host(moves.shape[1]))
+            if not over:
+                program, idle = jax.device_get(_program(quotes, smiles, moves, round_, choices.firmness))
+            solutions.append(_nothing(np, program, moves) if over or idle else program.solve_on_host(moves.shape[1]))
             moves = moves + solutions[-1].x
+            if quotes.spreads is None and not over:
+                over = round_.covers_the_rest if idle else not final and _is_hopeless(quotes, smiles, moves)
         found = Search(choices, moves, _stacked(solutions), *jax.device_get(_judged(quotes, smiles, moves)))
         passes += 1
-        if final or not found.goes_on(passes):
+        if final or choices.left_out is None or not found.goes_on(passes):
             return found
         choices = found.next_choices(passes, np)
 
@@ -196,6 +200,11 @@ def _program(
 
 def _nothing(xp: ModuleType, program: QuadraticProgram, moves: AnyArray) -> Solution:
     return Solution(*map(xp.zeros_like, (moves, program.gives, program.gives)))
+
+
+@set_up_jit
+def _is_hopeless(quotes: Quotes, smiles: Smile, moves: Array) -> Array:
+    return jnp.any(abs(quotes.changes(smiles, moves)) > repair.HOPELESS_MOVE)
 
 
 @set_up_jit

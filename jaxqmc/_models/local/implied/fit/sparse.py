@@ -85,7 +85,8 @@ class Sparse:
 
 def _factorised(matrix: "scipy.sparse.sparray", order: str) -> "scipy.sparse.linalg.SuperLU":
     """With no pivoting, as it is positive definite. LAPACK's banded solver waits long for its threads on busy cores."""
-    return scipy.sparse.linalg.splu(matrix, order, diag_pivot_thresh=0, options={"SymmetricMode": True})
+    options = {"SymmetricMode": True, "Equil": False}
+    return scipy.sparse.linalg.splu(matrix, order, diag_pivot_thresh=0, panel_size=4, options=options)
 
 
 def _order(links: "scipy.sparse.sparray") -> np.ndarray:
