@@ -129,9 +129,9 @@ def test_a_vanillas_greeks_are_blacks():
     assert_inside(greeks.theta, -derivative(lambda x: black(maturity=x), 0.5, 1e-3), 1)
 
 
-def gradients(product, model, keys=8, paths=2**12):
+def gradients(product, model, keys=8, paths=2**12, method="auto"):
     """The mean and its standard error."""
-    gradient = jax.grad(lambda model, key: jq.price(product, model, key=key, paths=paths).value)
+    gradient = jax.grad(lambda model, key: jq.price(product, model, key=key, paths=paths, method=method).value)
     each = jax.tree.map(lambda *x: np.stack(x), *(gradient(model, key) for key in range(keys)))
     return jax.tree.map(lambda x: x.mean(axis=0), each), jax.tree.map(lambda x: x.std(axis=0, ddof=1) / keys**0.5, each)
 
@@ -139,12 +139,26 @@ def gradients(product, model, keys=8, paths=2**12):
 @slow
 def test_a_vanillas_vega_lands_on_its_quote_and_xi_does_nothing():
     product, _, vega = option(0.5, 90)
-    mean, error = gradients(along_the_path(product), stochastic_local(quotes=surface(MATURITIES[:3])))
+    # "auto" would price it from the quotes alone.
+    mean, error = gradients(product, stochastic_local(quotes=surface(MATURITIES[:3])), paths=2**14, method="bridge")
     expected = vega * np.outer(MATURITIES[:3] == 0.5, STRIKES == 90)
     assert np.all(abs(mean.surface.volatilities - expected) <= 5 * error.surface.volatilities + 1e-3 * vega)
     assert error.surface.volatilities.max() < 0.02 * vega
     # Under Heston alone this derivative is about 0.7.
     assert abs(mean.xi) < 5 * error.xi < 0.05
+
+
+@slow
+def test_the_vega_that_time_steps_move_to_other_quotes_vanishes_with_them():
+    (product, _, vega), model = option(0.5, 90), stochastic_local(quotes=surface(MATURITIES[:3]))
+    coarse, error = gradients(along_the_path(product), model)
+    assert abs(coarse.xi) < 5 * error.xi < 0.05
+    fine, error = gradients(along_the_path(product), dataclasses.replace(model, steps_per_year=128))
+    expected = vega * np.outer(MATURITIES[:3] == 0.5, STRIKES == 90)
+    misses = [abs(mean.surface.volatilities - expected) for mean in (coarse, fine)]
+    # An error of the first order falls to a quarter.
+    assert np.all(misses[1] <= misses[0].max() / 4 + 5 * error.surface.volatilities)
+    assert error.surface.volatilities.max() < 0.02 * vega
 
 
 @slow
