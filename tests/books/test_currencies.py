@@ -252,3 +252,41 @@ def test_a_row_takes_stochastic_local_or_rough_volatility_from_the_market(load, 
     assert repr(rough) == repr(jq.RoughBergomi(100, 0.02, 0.04, 0.1, 1.5, -0.7))
     with pytest.warns(UserWarning, match="'mixing' is ignored.*version 3"):
         assert load(MARKER.replace("3", "2") + rows, market=market)[1].model.mixing == 0.8
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_workbook_has_the_risk_of_stochastic_local_and_rough_volatility(load):
+    """Each trade has Black's price: by the leverage, and since `eta` is 0."""
+    pytest.importorskip("openpyxl")
+    from test_workbooks import workbook
+
+    header = ["name", "spot", "model", *VARIANCE, "variance", "hurst", "eta"]
+    sheets = {
+        "Trades": [
+            [MARKER.strip()],
+            ["product", "kind", "strike", "maturity", "underlying"],
+            *(["European", "call", 100, 1, name] for name in "AR"),
+        ],
+        "Settings": [["rate", 0.02]],
+        "Underlyings": [
+            header,
+            ["A", 100, "StochasticLocalVolatility", *VARIANCE.values()],
+            ["R", 100, "RoughBergomi", None, None, None, None, -0.7, 0.22**2, 0.1, 0],
+        ],
+        "Surface A": [[None, *QUOTES["strikes"]], [1, *QUOTES["volatilities"][0]]],
+    }
+    report = jq.book_risk(load(workbook(sheets)), greeks=True, scenarios=[(0.1, 0.02)], paths=2**12)
+
+    def black(spot=100, volatility=0.22):
+        return black_scholes(spot, 100, 0.02, volatility, 1)
+
+    vega, totals = derivative(lambda x: black(volatility=x), 0.22, 1e-3), report["totals"]
+    assert not totals["left_out"] and not totals["left_out_of_grids"]
+    for risk in totals["underlyings"].values():
+        for name, value in (("delta", derivative(black, 100, 0.1)), ("vega", vega)):
+            assert abs(risk[name] - value) < 5 * risk[f"{name}_stderr"] + abs(risk[f"{name}_bias"]) < 0.03 * value
+    (grid,) = totals["vega_by_quote"]
+    np.testing.assert_allclose(grid["values"], [[0, vega, 0]], atol=0.02 * vega)
+    (scenario,) = report["scenarios"]
+    assert scenario["change"] == pytest.approx(2 * (black(110, 0.24) - black()), rel=0.01)
