@@ -1,12 +1,14 @@
-"""The division of a product's grid into sub-steps, on the host."""
+"""The division of a product's grid into sub-steps, and sums over those of each step."""
 
 import heapq
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from jaxqmc._core.types import AnyArray
+from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._paths.grid import round_up
 
 
@@ -28,6 +30,31 @@ class SubSteps(NamedTuple):
         """The times ``(sub-steps + 1,)`` at which they start and end."""
         xp = np if isinstance(grid, np.ndarray) else jnp
         return xp.concatenate([grid[self.step] + xp.diff(grid)[self.step] * self.elapsed, grid[-1:]])
+
+
+def summed_by_step(
+    advance: Callable[[Array, PyTree, Array], tuple[Array, ...]],
+    start: Array,
+    rows: PyTree,
+    normals: Array,
+    first: Array,
+    last: Array,
+    count: int,
+) -> tuple[Array, list[Array]]:
+    """The state at the end of each step, and the sums over its sub-steps of `count` terms.
+
+    ``advance(state, row, normal)`` gives the next state and the terms. `first` marks the first sub-step of each step,
+    and `last` is as in `SubSteps`.
+    """
+
+    def body(carry: list[Array], inputs: tuple[PyTree, Array, Array]) -> tuple[list[Array], list[Array]]:
+        row, is_first, normal = inputs
+        state, *terms = advance(carry[0], row, normal)
+        sums = [term + jnp.where(is_first, 0.0, before) for term, before in zip(terms, carry[1:], strict=True)]
+        return [state, *sums], [state, *sums]
+
+    states, *sums = lax.scan(body, [start, *[jnp.zeros_like(normals[0])] * count], (rows, first, normals))[1]
+    return states[last], [jnp.where(last[:, None] < 0, 0.0, part[last]) for part in sums]
 
 
 def sub_step_counts(grid: np.ndarray, per_year: int) -> np.ndarray:

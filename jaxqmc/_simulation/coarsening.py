@@ -114,7 +114,7 @@ class CoarseLevel(Node):
 
         def level(first: np.ndarray, seen: np.ndarray) -> CoarseLevel:
             ends = np.searchsorted(seen, seen[fine.last], side="right")  # one past each step's last sub-step
-            moved = np.append(times[0], np.asarray(fine.times(times))[ends])
+            moved = np.concatenate([times[:1], np.asarray(fine.times(times))[ends]])
             merged = np.bincount(first, lengths, len(index))
             step = np.searchsorted(ends, index, side="right").astype(np.int32)
             groups = Groups.of(np.searchsorted(ends, ends), np.diff(times)) if spans else None

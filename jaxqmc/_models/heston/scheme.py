@@ -13,13 +13,13 @@ The drift is corrected by the exact moment generating function of v', so the spo
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqmc._core.numerics import normal_pdf, safe_sqrt
-from jaxqmc._core.types import PyTree
 from jaxqmc._models.gaussian import Increments, Moments
 from jaxqmc._models.heston.censored_square import LARGEST_RATIO, CensoredSquare, censored_square, log_mean_exp
 from jaxqmc._models.heston.cumulant import VarianceParameters, heston_cumulant
+from jaxqmc._paths.sub_steps import summed_by_step
 from jaxqmc.transforms import BrownianBridge
 
 _LEAST_MOTION = 1e-2  # of kappa + xi, below which the terms of the cumulant's derivatives cancel
@@ -103,18 +103,13 @@ class HestonIncrements(Increments):
         return len(self.first)
 
     def moments(self, normals: Array) -> Moments:
-        def body(carry: tuple[Array, Array, Array], row: tuple[SubStep, Array, Array]) -> tuple[PyTree, list[Array]]:
-            step, first, normal = row
-            variance, *parts = advance(step, self.variance.xi, carry[0], normal)
-            sums = [part + jnp.where(first, 0.0, before) for part, before in zip(parts, carry[1:], strict=True)]
-            return (variance, *sums), [variance, *sums]
+        def take(variance: Array, step: SubStep, normal: Array) -> tuple[Array, ...]:
+            return advance(step, self.variance.xi, variance, normal)
 
-        zero = jnp.zeros_like(normals[0])
-        today, rows = zero + self.variance.v0, (self.sub_steps, self.first, normals)
-        variances, *sums = lax.scan(body, (today, zero, zero), rows)[1]
-        move, integrated = (jnp.where(self.last[:, None] < 0, 0.0, part[self.last]) for part in sums)
+        today = jnp.zeros_like(normals[0]) + self.variance.v0
+        variances, (move, integrated) = summed_by_step(take, today, self.sub_steps, normals, self.first, self.last, 2)
         gaussian = self.sub_steps.gaussian_share[self.last][:, None] * integrated
-        factors = {"variance": jnp.concatenate([today[None], variances[self.last]])}
+        factors = {"variance": jnp.concatenate([today[None], variances])}
         return Moments((move - 0.5 * gaussian)[:, None], safe_sqrt(gaussian)[:, None], integrated[:, None], factors)
 
     def typical_deviation(self) -> Array:

@@ -115,8 +115,7 @@ class Joint(TabulatedModel, built_in=True):
 
         moved = self._changed(state, change)
         if self.discounting is not None and any(grows := self._earns_short_rate()):
-            interest = integrate_term(self.rate, jnp.stack([step.time, step.time + step.length]))[0, 0]
-            excess = jnp.exp(-interest) * jnp.asarray(state.discount) / jnp.asarray(moved.discount)
+            excess = excess_growth(self.rate, step, state, moved)
             growth = jnp.where(np.array(grows)[:, None], excess[None], 1).reshape(jnp.shape(moved.spot))
             moved = moved._replace(spot=moved.spot * growth)
         parts = [part for part in variances if part is not None]
@@ -355,6 +354,12 @@ def joined_spots(members: Iterable[Model], shape: tuple[int, ...]) -> AnyArray:
     return xp.concatenate([xp.broadcast_to(spot, count) for spot, count in spots if count] or [np.zeros(0)]).reshape(
         shape
     )
+
+
+def excess_growth(rate: Term, step: Step, before: State, after: State) -> Array:
+    """What a random rate has earned over the step beyond its curve `rate`, as a factor."""
+    interest = integrate_term(rate, jnp.stack([step.time, step.time + step.length]))[0, 0]
+    return jnp.exp(-interest) * jnp.asarray(before.discount) / jnp.asarray(after.discount)
 
 
 def _block(tree: PyTree) -> PyTree:

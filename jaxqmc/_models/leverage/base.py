@@ -7,10 +7,8 @@ from jaxqmc._core.subclassing import declared
 from jaxqmc._models.base import DYNAMICS, Model
 from jaxqmc._models.leverage.drivers import Driver
 from jaxqmc._models.leverage.levered import Levered
-from jaxqmc._models.local.implied.surface import ImpliedSurface
 from jaxqmc._models.local.model import LocalVolatility
-from jaxqmc._models.local.surface_function import SurfaceFunction
-from jaxqmc._models.local.surface_model import SurfaceModel
+from jaxqmc._models.local.surface_model import SurfaceModel, check_quoted
 from jaxqmc._paths.path import State, Step
 
 _FEWEST_PARTICLES = 2**10
@@ -34,11 +32,7 @@ class LeverageModel(SurfaceModel, built_in=True):
             raise TypeError(f"{type(self).__name__} must not redefine its steps. Wrap a model of your own in Leveraged")
         self._set(particles=as_power_of_two("particles", as_count("particles", self.particles, _FEWEST_PARTICLES)))
         for surface in self._surfaces:
-            if not isinstance(surface, ImpliedSurface):
-                given = "a function" if isinstance(surface, SurfaceFunction) else "a LocalSurface"
-                raise TypeError(
-                    f"surface must be an ImpliedSurface, to whose quotes the leverage is fitted, got {given}"
-                )
+            check_quoted(surface, ", to whose quotes the leverage is fitted")
         super()._check()
 
     @declared(about=(*DYNAMICS, "dates", "shift_volatility"), otherwise=False)
@@ -50,10 +44,7 @@ class LeverageModel(SurfaceModel, built_in=True):
 
     def _for_one_date(self) -> Model:
         """The leverage is defined by that (Gyöngy, 1986). It says nothing of two assets together."""
-        if self._assets > 1:
-            return self
-        fields = (*LocalVolatility._leaf_fields, "steps_per_year")
-        return LocalVolatility._unchecked(**{name: getattr(self, name) for name in fields})
+        return self if self._assets > 1 else LocalVolatility._like(self)
 
     def start(self) -> State:
         return self._for_pricing().start()

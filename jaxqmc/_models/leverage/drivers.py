@@ -12,10 +12,10 @@ from jaxqmc._core.functions import Function
 from jaxqmc._core.numerics import contract, float_type, larger, safe_divide, safe_log, safe_sqrt
 from jaxqmc._core.pytree import Node, forwarded
 from jaxqmc._core.types import AnyArray, PyTree, Real
-from jaxqmc._market.curve import integrate_term
 from jaxqmc._models.base import Model
 from jaxqmc._models.heston.cumulant import VarianceParameters
 from jaxqmc._models.heston.scheme import SubStep, innovation, sub_step
+from jaxqmc._models.hybrid.joint import excess_growth
 from jaxqmc._paths.path import State, Step
 
 _INSTANT, _DAY = 1e-5, 1 / 365
@@ -221,8 +221,7 @@ class ShortRate(Node):
     def advance(self, state: State, step: Step) -> tuple[State, Array]:
         """The next state, and what the rate has earned beyond its curve, as a factor."""
         moved = self.inner.step(state, step)
-        interest = integrate_term(self.inner.model.rate, jnp.stack([step.time, step.time + step.length]))[0, 0]
-        return moved, jnp.exp(-interest) * jnp.asarray(state.discount) / jnp.asarray(moved.discount)
+        return moved, excess_growth(self.inner.model.rate, step, state, moved)
 
     def level(self, state: State, time: Array) -> Array:
         """The short rate."""

@@ -52,9 +52,8 @@ class Levered(LocalVolatility, built_in=True):
     @classmethod
     def of(cls, name: str, local: SurfaceModel, drivers: Sequence[Driver], particles: int = PARTICLES) -> Self:
         """For the model of this `name`. Its surfaces are `ImpliedSurface`s."""
-        fields = {field: getattr(local, field) for field in (*LocalVolatility._leaf_fields, "steps_per_year")}
         own = {"drivers": tuple(drivers), "particles": particles, "name": name}
-        return cls._unchecked(**fields, **own, short_rates=None, leverages=None, terminal=False)._until(0.0)
+        return cls._like(local, **own, short_rates=None, leverages=None, terminal=False)._until(0.0)
 
     def _until(self, horizon: float) -> Self:
         lives = np.array([surface._breaks()[-1] for surface in self._surfaces])

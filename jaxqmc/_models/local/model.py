@@ -69,6 +69,12 @@ class LocalVolatility(SurfaceModel, TabulatedModel, built_in=True):
     def __post_init__(self) -> None:
         self._accept_surfaces()
 
+    @classmethod
+    def _like(cls, model: SurfaceModel, **more: object) -> Self:
+        """With the market and the surfaces of that `model`, unchecked."""
+        shared = {name: getattr(model, name) for name in (*LocalVolatility._leaf_fields, "steps_per_year")}
+        return cls._unchecked(**shared, **more)
+
     def _traced(self, terminal: bool = False) -> Self:
         each = [(surface, self._forwards(asset)) for asset, surface in enumerate(self._surfaces)]
         if not (isinstance(each[0][0], ImpliedSurface) and is_staged() and is_traced(each) and _are_alike(each)):

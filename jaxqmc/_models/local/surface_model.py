@@ -125,9 +125,9 @@ class SurfaceModel(MarketModel, built_in=True):
 
     def _quoted(self, method: str, asset: int) -> tuple[FittedSurface, Forwards]:
         surface, forwards = self._asset(asset)
-        if not isinstance(fitted := surface._fitted(forwards), FittedSurface):
-            given = "a function" if isinstance(surface, SurfaceFunction) else "a LocalSurface"
-            raise TypeError(f"surface must be an ImpliedSurface to have {method}, got {given}")
+        check_quoted(surface, f" to have {method}")
+        fitted = surface._fitted(forwards)
+        assert isinstance(fitted, FittedSurface)
         return fitted, forwards
 
     def _checked(self, values: Array) -> Array:
@@ -160,6 +160,13 @@ class SurfaceModel(MarketModel, built_in=True):
         """The model with these surfaces, one for each asset."""
         surfaces = tuple(surfaces)
         return self._replace(surface=surfaces if self._shape else surfaces[0])
+
+
+def check_quoted(surface: Surface, purpose: str) -> None:
+    """Refuse a surface that holds no quotes."""
+    if isinstance(surface, SurfaceFunction | LocalSurface):
+        given = "a function" if isinstance(surface, SurfaceFunction) else "a LocalSurface"
+        raise TypeError(f"surface must be an ImpliedSurface{purpose}, got {given}")
 
 
 def _as_surface(name: str, value: object) -> Surface:

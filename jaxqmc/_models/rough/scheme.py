@@ -12,14 +12,14 @@ moments of the return and z. Those carry the skew that is made within a step, wh
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqmc._core.exp_log import exp, vector_log
 from jaxqmc._core.numerics import larger, safe_divide, safe_log, safe_sqrt, smaller
-from jaxqmc._core.types import PyTree
 from jaxqmc._models.gaussian import Increments, Moments
 from jaxqmc._models.rough.kernel import RATES, Memory, mean_decay
 from jaxqmc._models.rough.skew import own_weight, skew_within
+from jaxqmc._paths.sub_steps import summed_by_step
 from jaxqmc.transforms import BrownianBridge
 
 # The spot has a finite variance only if the factor on z**2 is below 1/4.
@@ -92,16 +92,12 @@ class RoughIncrements(Increments):
         return len(self.first)
 
     def moments(self, normals: Array) -> Moments:
-        def body(carry: list[Array], row: tuple[RoughStep, Array, Array]) -> tuple[PyTree, list[Array]]:
-            step, first, normal = row
-            integrals, *parts = step.advance(carry[0], normal)
-            sums = [part + jnp.where(first, 0.0, before) for part, before in zip(parts, carry[1:], strict=True)]
-            return [integrals, *sums], sums
+        def take(integrals: Array, step: RoughStep, normal: Array) -> tuple[Array, ...]:
+            return step.advance(integrals, normal)
 
-        zero = jnp.zeros_like(normals[0])
-        start = [jnp.tile(zero, (len(RATES), 1)), zero, zero, zero]
-        sums = lax.scan(body, start, (self.sub_steps, self.first, normals))[1]
-        move, gaussian, whole = (jnp.where(self.last[:, None] < 0, 0.0, part[self.last])[:, None] for part in sums)
+        start = jnp.tile(jnp.zeros_like(normals[0]), (len(RATES), 1))
+        sums = summed_by_step(take, start, self.sub_steps, normals, self.first, self.last, 3)[1]
+        move, gaussian, whole = (part[:, None] for part in sums)
         return Moments(move - 0.5 * gaussian, safe_sqrt(gaussian), whole)
 
     def typical_deviation(self) -> Array:
