@@ -13,6 +13,10 @@ from jaxqmc._core.dates import valuation_date, year_fraction
 from jaxqmc._core.derivatives import DerivativeError, DerivativeWarning
 from jaxqmc._core.pytree import static
 from jaxqmc._exercise.policy import ExercisePolicy
+from jaxqmc._exposure.collateral import Collateral
+from jaxqmc._exposure.exposure import exposure
+from jaxqmc._exposure.profiles import Exposure
+from jaxqmc._exposure.simulate import simulate
 from jaxqmc._integration.estimate import Estimate
 from jaxqmc._integration.expect import expect
 from jaxqmc._integration.paper.effective_dimension import EffectiveDimension, effective_dimension
@@ -46,6 +50,7 @@ from jaxqmc._paths.path import Path, State, Step
 from jaxqmc._plots.boundary import plot_boundary
 from jaxqmc._plots.compare import compare
 from jaxqmc._plots.comparison import Comparison
+from jaxqmc._plots.exposure import plot_exposure
 from jaxqmc._plots.surfaces import plot_surfaces
 from jaxqmc._points.lattice import Lattice
 from jaxqmc._points.pseudo_random import PseudoRandom
@@ -91,6 +96,7 @@ __all__ = [
     "Cap",
     "Cash",
     "Chain",
+    "Collateral",
     "Comparison",
     "Curve",
     "DerivativeError",
@@ -103,6 +109,7 @@ __all__ = [
     "ExercisePolicy",
     "ExerciseProbabilities",
     "ExponentialSum",
+    "Exposure",
     "Greeks",
     "Heston",
     "HullWhite",
@@ -145,6 +152,7 @@ __all__ = [
     "exercise_policy",
     "exercise_probabilities",
     "expect",
+    "exposure",
     "greeks",
     "implied_volatility",
     "integrand",
@@ -153,6 +161,7 @@ __all__ = [
     "lt_transform",
     "nan_path",
     "plot_boundary",
+    "plot_exposure",
     "plot_surfaces",
     "price",
     "price_book",
@@ -161,6 +170,7 @@ __all__ = [
     "reduce_dimension",
     "regression_transform",
     "schedule",
+    "simulate",
     "smooth_maximum",
     "smooth_step",
     "static",

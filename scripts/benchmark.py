@@ -14,6 +14,7 @@ NAMES = (
     "coverage",
     "desk",
     "exercise",
+    "exposure",
     "latency",
     "models",
     "payoffs",

@@ -15,7 +15,7 @@ from jaxqmc._products.pricer import PathPricer
 
 # Each layer imports only from itself and from those before it.
 LAYERS = ["_core", "_points", "transforms", "_integration", "_paths", "_market", "_models", "_simulation", "_products"]
-LAYERS += ["_methods", "_exercise", "_pricing", "_calibration", "_books", "_chains", "_plots", "_cli"]
+LAYERS += ["_methods", "_exercise", "_pricing", "_exposure", "_calibration", "_books", "_chains", "_plots", "_cli"]
 STRANGERS = {("transforms", "_points"), ("_products", "_models"), ("_products", "_simulation")}
 SOURCES = sorted((ROOT / "jaxqmc").glob("*/**/*.py"))
 

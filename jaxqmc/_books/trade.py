@@ -22,6 +22,7 @@ class Trade:
         currency: That of its payments and its price.
         reporting_currency: That of the book's totals, if it is another.
         exchange_rate: The units of that for one of `currency`. It is NaN if `load_book` found none.
+        counterparty: The name of its netting set, for ``jaxqmc exposure``.
 
     >>> import jaxqmc as jq
     >>> trade = jq.Trade("call", jq.European(100, 1.0), jq.BlackScholes(100, 0.04, 0.2), quantity=-50)
@@ -37,3 +38,4 @@ class Trade:
     currency: str | None = None
     reporting_currency: str | None = None
     exchange_rate: float | None = None
+    counterparty: str | None = None

@@ -74,10 +74,26 @@ def parser() -> argparse.ArgumentParser:
     compare.add_argument("--plot", metavar="FILE", help="save the plot here, as .png, .svg or .pdf")
     _add_shared_flags(compare)
 
+    _add_exposure_flags(command("exposure", "give each counterparty's exposure over time, and its CVA"))
+
     summary = "a model to the listed options of one underlying, and write its market"
     fit = commands.add_parser("fit", help=f"fit {summary}", description=f"Fit {summary}.", allow_abbrev=False)
     _add_fit_flags(fit)
     return top
+
+
+def _add_exposure_flags(command: argparse.ArgumentParser) -> None:
+    add, dates = command.add_argument, command.add_mutually_exclusive_group().add_argument
+    dates("--times", type=_words, metavar="T,T", help="the dates of the profiles, in years or as YYYY-MM-DD")
+    dates("--steps", type=_count, metavar="N", help="so many even dates over each netting set's life (default: 50)")
+    add("--quantile", type=_rate, default=0.975, metavar="Q", help="of the potential exposure (default: 97.5%%)")
+    add("--own", metavar="NAME", help="the market's counterparty that is yourself, whose terms give the DVA")
+    _add_sampling_flags(command, PATHS, str(PATHS))
+    forms = ("table", "json", "xlsx")
+    add("--format", choices=forms, type=str.lower, help="default: by the output's extension, or else table")
+    add("--output", metavar="FILE", help="write here, and not to standard output")
+    add("--plot", metavar="FILE", help="save a plot of the profiles here, as .png, .svg or .pdf")
+    _add_shared_flags(command)
 
 
 def _add_fit_flags(command: argparse.ArgumentParser) -> None:

@@ -4,24 +4,22 @@ import argparse
 import os
 import sys
 
-from jaxqmc._books.read.load import load_book
+from jaxqmc._books.read.load import LoadedBook, load_with_market, reader_for
 from jaxqmc._books.trade import Trade
 from jaxqmc._books.write.table import printable
 from jaxqmc._cli.writing import check_writable
 
 
 def read_book(flags: argparse.Namespace) -> list[Trade]:
+    return read_with_market(flags).trades
+
+
+def read_with_market(flags: argparse.Namespace) -> LoadedBook:
     piped = flags.file == "-"
     try:
-        return load_book(
-            sys.stdin.buffer if piped else flags.file,
-            valuation_date=flags.valuation_date,
-            date_order=flags.date_order,
-            decimal=flags.decimal,
-            encoding=flags.encoding,
-            market=flags.market,
-            sheet=flags.sheet,
-        )
+        reader = reader_for(flags.valuation_date, flags.date_order, flags.decimal)
+        file = sys.stdin.buffer if piped else flags.file
+        return load_with_market(file, reader, flags.encoding, flags.market, flags.sheet)
     except ValueError as error:
         raise ValueError(f"{'standard input' if piped else flags.file}: {error}") from None
 

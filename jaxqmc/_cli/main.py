@@ -6,11 +6,16 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from jaxqmc._cli import cache, compare_command, fit_command, price_command, process
+from jaxqmc._cli import cache, compare_command, exposure_command, fit_command, price_command, process
 from jaxqmc._cli.arguments import parser
 from jaxqmc._cli.files import print_message
 
-_COMMANDS = {"price": price_command.run, "compare": compare_command.run, "fit": fit_command.run}
+_COMMANDS = {
+    "price": price_command.run,
+    "compare": compare_command.run,
+    "fit": fit_command.run,
+    "exposure": exposure_command.run,
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

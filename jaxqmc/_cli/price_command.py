@@ -1,10 +1,8 @@
 """`jaxqmc price`."""
 
 import argparse
-import gc
 import itertools
 import os
-import sys
 
 from jaxqmc._books.price.pricing import INTERRUPTED, SPOT_SHIFTS, VOLATILITY_SHIFTS, book_risk, price_book
 from jaxqmc._books.price.rows import Row
@@ -15,8 +13,8 @@ from jaxqmc._books.write.results_workbook import as_workbook
 from jaxqmc._books.write.table import as_table, totals_as_table
 from jaxqmc._books.write.total_lines import listed
 from jaxqmc._cli import process
-from jaxqmc._cli.files import check_output, print_message, print_output, read_book
-from jaxqmc._cli.writing import write_file
+from jaxqmc._cli.files import check_output, print_message, read_book
+from jaxqmc._cli.outputs import write_outputs
 
 _MOST_MESSAGES = 20
 _BYTE_ORDER_MARK = "\ufeff"
@@ -87,39 +85,7 @@ def _write(report: Report, form: str, positions: bool, flags: argparse.Namespace
     outputs = [(flags.output, text, form)]
     if flags.totals is not None:
         outputs.append((flags.totals, mark + totals_as_csv(report), "csv"))
-    failure: BaseException | None = None
-    for path, content, kind in outputs:
-        try:
-            if path is None:
-                print_output(content, for_people=kind == "table")
-            elif kind == "xlsx":
-                write_file(path, _workbook(path, report, flags.greeks, positions))
-            else:
-                write_file(path, content.encode(errors="backslashreplace"))
-        except (OSError, KeyboardInterrupt) as error:
-            if path is None:
-                raise
-            # A full disk or a locked file must not lose the results of a long run.
-            print_output(content, for_people=kind == "table")
-            failure = error
-    if failure:
-        raise failure
-
-
-def _workbook(path: str, report: Report, greeks: bool, positions: bool) -> bytes:
-    """openpyxl writes through scratch files. If one fails, its half-done writers raise again when they are freed."""
-    hook, sys.unraisablehook = sys.unraisablehook, lambda _: None
-    try:
-        try:
-            return as_workbook(report, greeks, positions, process.context())
-        except KeyboardInterrupt:
-            failure: BaseException = KeyboardInterrupt()
-        except Exception as error:  # Each of its XML libraries has errors of its own.
-            failure = OSError(None, f"the workbook could not be made ({type(error).__name__}: {error})", path)
-        gc.collect()
-    finally:
-        sys.unraisablehook = hook
-    raise failure
+    write_outputs(outputs, lambda: as_workbook(report, flags.greeks, positions, process.context()))
 
 
 def _report(rows: list[Row], kind: str) -> None:

@@ -32,6 +32,13 @@ def constant(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
+def declared_smooth(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """The same function of pytrees, whose comparisons the search for jumps does not see."""
+    hidden = jax.custom_jvp(function)
+    hidden.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return hidden
+
+
 def on_derivative(order: int, action: Callable[[], None], value: Array, inputs: PyTree) -> Array:
     """`value` unchanged, but `action()` runs when JAX takes a derivative of the given order in `inputs`.
 

@@ -6,7 +6,6 @@ flows that go on to earlier dates have little noise. A second regression, which 
 then gives the decision.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,10 +15,11 @@ import scipy
 from jax import Array, lax
 
 from jaxqmc._core.functions import Function
-from jaxqmc._core.numerics import contract, float_type, power_of_two_below, safe_divide, safe_sqrt
+from jaxqmc._core.numerics import contract, power_of_two_below, safe_divide, safe_sqrt
 from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._exercise.basis import Basis, Scale, directions, state_vector
 from jaxqmc._exercise.policy import Regression, margins_of, own_functions
+from jaxqmc._exercise.regression import all_paths, hedged_fit, in_single_precision, least_squares
 from jaxqmc._exercise.shocks import Shocks, Timeline, increments, responses
 from jaxqmc._paths.block import Paths
 from jaxqmc._paths.simulation import Simulation
@@ -34,9 +34,7 @@ _LEAST_DEVIATION, _MOST_FOCUS = 1e-2, 100.0
 _MOST_NUMBERS = 2**26  # that a fit keeps, in float32
 FEWEST_PATHS = 2**10
 _ITERATIONS = 14
-# Each coefficient is held towards 0 as by this many paths. In the first regression that goes by the degree of the
-# increment, and by their number: one of a high degree matters little, and its tails would let a few paths decide.
-_RIDGES, _LOCAL_RIDGE = np.array([0.02, 0.08, 2.0, 15.0, 15.0]), 0.3
+_LOCAL_RIDGE = 0.3  # Each coefficient of the decision is held towards 0 as by this many paths.
 
 
 def plain_paths(simulation: Simulation, right: RightPricer, key: AnyArray, count: int) -> Paths:
@@ -67,7 +65,7 @@ def fit_policy(
 
     def back(later: _Later, date: tuple[Array, Array, Array]) -> tuple[_Later, Regression]:
         index, allowed, ahead = date
-        payments, now, normals, jumps = jax.tree.map(lambda x: _all_paths(x[:, index]), pilot)
+        payments, now, normals, jumps = jax.tree.map(lambda x: all_paths(x[:, index]), pilot)
         shocks = Shocks(normals, timeline.live[index], jnp.ones(()), jumps)
         terms = increments(shocks, directions(right.tracker, now.spots, moves))
         return _regress(
@@ -99,8 +97,7 @@ def _pilot(
         paths = paths.until(right.last)
         payments = right.payments(paths)[1]
         kept = payments, right.exercise_state(paths, payments), shocks.normals, shocks.jumps
-        kept = jax.tree.map(lambda x: x if x.dtype == bool else x.astype(np.float32), kept)
-        return kept, responses(timeline, paths, right.spots(paths, timeline.nodes), shocks)
+        return in_single_precision(kept), responses(timeline, paths, right.spots(paths, timeline.nodes), shocks)
 
     cases = np.arange(BLOCKS, dtype=np.uint32) * np.uint32(size), jnp.asarray(_offsets(model._assets))
     pilot, moves = lax.map(block, cases)
@@ -114,11 +111,6 @@ def _offsets(assets: int) -> np.ndarray:
     normals = scipy.special.ndtri((cells + 0.5) / count)
     # One asset's get heavy tails, to find a boundary that few of today's paths reach, as after a large dividend.
     return np.pad(normals + (assets == 1) * normals**3 / 4, ((_AT_TODAY, 0), (0, 0)))
-
-
-def _all_paths(blocks: Array) -> Array:
-    joined = jnp.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], len(blocks) * blocks.shape[-1])
-    return joined if joined.dtype == bool else joined.astype(float_type())
 
 
 class _Later(NamedTuple):
@@ -144,7 +136,7 @@ def _regress(
     targets = safe_divide(later.values + flows[None], units[None])
     basis = Basis.of(right.tracker, now, ahead, later.crossing, targets[0])
     functions, weights = basis(right.tracker, now), safe_divide(units, units.mean())
-    coefficients = _joint_fit(functions, *terms, targets[0], weights)
+    coefficients = hedged_fit(functions, *terms, targets[0], weights, _ITERATIONS)
     fitted = contract("tf,fp->tp", coefficients, functions)
     control = jnp.sum(fitted[1:] * terms[0], axis=0)
     targets, weights = targets - control[None], jnp.where(now.open, weights, 0)
@@ -156,73 +148,14 @@ def _regress(
     if own_basis is None:
         reach = band + 0.5 * noise
         weights *= emphasis * safe_divide(reach**2, reach**2 + margins**2, 1)
-        scale, holding = None, _fit(functions, targets - rewards[None], weights, _LOCAL_RIDGE)
+        scale, holding = None, least_squares(functions, targets - rewards[None], weights, _LOCAL_RIDGE)
     else:
         scale = Scale.of(own_basis.over_paths(state_vector(now)))
         functions = own_functions(own_basis, scale, now)
-        holding = _fit(functions, targets, weights, 0.0, refinements=3)
+        holding = least_squares(functions, targets, weights, 0.0, refinements=3)
     margins = margins_of(right, holding, functions, None if own_basis is None else rewards)
     stops = allowed[:, None] & now.open[None] & (margins > 0)
     values = jnp.where(stops, (units * rewards)[None], later.values + (flows - units * control)[None])
     error = jnp.where(allowed.any(), noise, 0) * jnp.sqrt(now.open.sum(dtype=noise.dtype)) / len(units)
     regression = Regression(basis, scale, holding, coefficients[1:], 0.7 * band, error)
     return _Later(values, stops[0], stops[0] != later.stops), regression
-
-
-def _solver(functions: Array, weights: Array, ridges: Array) -> Callable[[Array], Array]:
-    """Solves the normal equations for each row with its own ridge, even where functions are dependent."""
-    sizes, vectors = jnp.linalg.eigh(contract("fp,gp->fg", functions * weights[None], functions))
-    sizes = jnp.maximum(sizes, 0) + max(4 * float(np.finfo(sizes.dtype).eps), 1e-12) * sizes[-1]
-    inverse = safe_divide(1.0, sizes[None] + ridges[:, None])
-    return lambda rows: contract("tg,fg->tf", contract("tf,fg->tg", rows, vectors) * inverse, vectors)
-
-
-def _fit(functions: Array, targets: Array, weights: Array, ridge: float, refinements: int = 0) -> Array:
-    """Weighted least squares for each row of `targets`. Each refinement regains some of what rounding costs."""
-    solve = _solver(functions, weights, jnp.full(1, ridge, functions.dtype))
-
-    def refine(_: Array | int, solution: Array) -> Array:
-        residuals = targets - contract("sf,fp->sp", solution, functions)
-        return solution + solve(contract("sp,fp->sf", residuals * weights[None], functions))
-
-    first = solve(contract("sp,fp->sf", targets * weights[None], functions))
-    return lax.fori_loop(0, refinements, refine, first) if refinements else first
-
-
-def _joint_fit(functions: Array, terms: Array, degrees: np.ndarray, target: Array, weights: Array) -> Array:
-    """Ridge regression on the functions times 1 and times each term: ``(1 + terms, functions)``.
-
-    The terms are about orthonormal and independent of the functions, so the normal equations are about block diagonal,
-    with one block. Conjugate gradients then solve them in a few passes, and the large matrix is never formed.
-    """
-    # The ridge must not pull on the mean, which can be large beside the rest. The first function is the constant.
-    mean = safe_divide(jnp.sum(weights * target), weights.sum())
-    unit = abs(target - mean).max()
-    terms, target = jnp.concatenate([jnp.ones_like(terms[:1]), terms]), safe_divide(target - mean, unit)
-    # The control need not be exact, and single precision takes half the time.
-    functions, terms, target, weights = (x.astype(np.float32) for x in (functions, terms, target, weights))
-    ridges = jnp.asarray(np.append(_RIDGES[0], _RIDGES[degrees] * len(degrees)), np.float32)
-    solve = _solver(functions, weights, ridges)
-
-    def project(values: Array) -> Array:
-        return contract("tp,fp->tf", terms * (weights * values)[None], functions)
-
-    def multiply(coefficients: Array) -> Array:
-        values = jnp.sum(contract("tf,fp->tp", coefficients, functions) * terms, axis=0)
-        return project(values) + ridges[:, None] * coefficients
-
-    def step(_: Array, state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        solution, residual, direction, size = state
-        improved = solve(residual)
-        following = jnp.sum(residual * improved)
-        direction = improved + safe_divide(following, size) * direction
-        image = multiply(direction)
-        length = safe_divide(following, jnp.sum(direction * image))
-        return solution + length * direction, residual - length * image, direction, following
-
-    # Most of the target is known at this date. Left in, it would be noise to the other terms for several passes.
-    projected = project(target)
-    zeros = jnp.zeros_like(projected)
-    first = zeros.at[0].set(solve(projected)[0])
-    solution = lax.fori_loop(0, _ITERATIONS, step, (first, projected - multiply(first), zeros, zeros[0, 0]))[0]
-    return (unit * solution.astype(unit.dtype)).at[0, 0].add(mean)

@@ -21,6 +21,7 @@ from jaxqmc._exercise.policy import ExercisePolicy, PolicyPricer
 from jaxqmc._exercise.policy_fit import default_paths, fit_policy, plain_paths
 from jaxqmc._exercise.shocks import Timeline
 from jaxqmc._integration.estimate import OwnBias
+from jaxqmc._paths.block import Paths
 from jaxqmc._paths.grid import Grid
 from jaxqmc._points.pilot import Purpose
 from jaxqmc._products.base import Product
@@ -29,8 +30,9 @@ from jaxqmc._products.rights.american import American
 from jaxqmc._products.rights.pricer import Policy, RightPricer
 from jaxqmc._simulation.scheme import Scheme
 
-# The search for flows that are fixed early compares this many pairs of paths, whose moves are scaled by these factors.
-_PROBE_SCALES = np.repeat(np.geomspace(0.02, 8.0, 256), 2)
+# The search for flows that are fixed early compares this many paths in pairs, whose moves are scaled by these factors.
+PROBES = 512
+_PROBE_SCALES = np.repeat(np.geomspace(0.02, 8.0, PROBES // 2), 2)
 
 
 _fit_policy = loop_jit(fit_policy, (4,))
@@ -49,7 +51,12 @@ def _state(scheme: Scheme, right: RightPricer, key: AnyArray) -> Array:
 
 @set_up_jit
 def _fixing_dates(scheme: Scheme, right: RightPricer, key: AnyArray) -> list[Array] | None:
-    paths = plain_paths(scheme.simulation(), right, Purpose.FIXING_PROBES.key(key), len(_PROBE_SCALES))
+    paths = plain_paths(scheme.simulation(), right, Purpose.FIXING_PROBES.key(key), PROBES)
+    return fixing_dates(right, paths, key)
+
+
+def fixing_dates(right: RightPricer, paths: Paths, key: AnyArray) -> list[Array] | None:
+    """`RightPricer.fixed`, from `PROBES` paths."""
     # Noise of their own makes the probes differ even where the model has none.
     steps, assets, count = paths.returns.shape
     noise = Purpose.FIXING_PROBES.normals(key, steps * assets, count, turn=1)
@@ -111,11 +118,14 @@ def _bias(scheme: Scheme, pricer: PolicyPricer, quantity: Real, key: AnyArray) -
     return OwnBias(jnp.abs(quantity) * (loss + error_ratio * abs(change)), reach)
 
 
-def with_exercise_times(product: Product, dates: Times) -> Product:
-    """The product, whose `American` parts may also be exercised at these dates of the model."""
+def with_exercise_times(product: Product, dates: Times, observed: Times = ()) -> Product:
+    """The product, whose `American` parts may also be exercised at these `dates` of the model.
+
+    An exposure is `observed` at some times.
+    """
 
     def adapted(part: object) -> object:
-        return part._with_times(dates) if isinstance(part, American) else part
+        return part._with_times(dates, observed) if isinstance(part, American) else part
 
     return jax.tree.map(adapted, product, is_leaf=lambda part: isinstance(part, American))
 

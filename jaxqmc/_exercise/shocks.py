@@ -121,10 +121,11 @@ def _date_of(ends: Array, steps: Array) -> Array:
     return jnp.sum(ends[None, 1:-1] <= steps[:, None], axis=1, dtype=np.int32)
 
 
-def increments(shocks: Shocks, directions: list[Array]) -> tuple[Array, np.ndarray]:
+def increments(shocks: Shocks, directions: list[Array], few: bool = False) -> tuple[Array, np.ndarray]:
     """Those of one date, ``(terms, paths)``, and their degrees, which are high in the first `directions`.
 
-    They are about orthonormal. Each direction is ``(motions, paths or 1)``, and must be known at that date.
+    They are about orthonormal. Each direction is ``(motions, paths or 1)``, and must be known at that date. If they
+    are to be `few`, all directions but the first are linear, and no other motion has a term.
     """
     normals, variance = shocks.stretch * shocks.normals, shocks.live * shocks.stretch**2
     motions = len(normals)
@@ -132,12 +133,14 @@ def increments(shocks: Shocks, directions: list[Array]) -> tuple[Array, np.ndarr
     leading = [jnp.sum(unit * normals, axis=0) for unit in units]
     powers = [_hermite(z, variance * jnp.sum(unit**2, axis=0)) for z, unit in zip(leading, units, strict=True)]
     terms = list(enumerate(powers[0]))[1:]
+    if few:
+        terms, powers = terms + [(1, z) for z in leading[1:]], powers[:1]
     if len(powers) > 1:
         terms += [(a + b, powers[0][a] * powers[1][b]) for a in range(4) for b in range(1, 5 - a)]
     for index, own in enumerate(powers[2:]):
         terms += [(1, own[1]), (2, own[2]), *((2, own[1] * z) for z in leading[: 2 if index == 0 else 1])]
     rest = []
-    if len(units) < motions <= _FEW_MOTIONS:
+    if len(units) < motions <= _FEW_MOTIONS and not few:
         rest = [normals - sum(unit * z[None] for z, unit in zip(leading, units, strict=True))]
     degrees, polynomials = zip(*terms, strict=True)
     rows = jnp.concatenate([jnp.stack(polynomials), *rest, shocks.jumps])

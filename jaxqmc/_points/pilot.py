@@ -34,6 +34,9 @@ class Purpose(enum.Enum):
     POLICY_BIAS = 12, 0
     DUAL_BOUND = 13, 0
     FIXING_PROBES = 14, 0
+    EXPOSURE_PILOT = 15, 0
+    EXPOSURE_CHECK = 15, 1
+    OTHER_POLICY = 15, 100
 
     def key(self, key: AnyArray, turn: int | Array = 0) -> Array:
         """The key for this purpose. A loop takes a new one on each `turn`."""

@@ -78,7 +78,7 @@ class Problem(NamedTuple):
         cls, product: Product, model: Model, method: MethodLike, key: AnyArray, pad: bool = False, refinement: int = 1
     ) -> Self:
         """The same before the method is fitted: the checks, the grid, any policies, and the choice of a method."""
-        _check_types(product, model)
+        check_types(product, model)
         name = name_of(method)
         rules = finite_leaves("product", product) + finite_leaves("model", model)
         auto, valid = name == "auto", holds(rules + product._rules() + model._rules())
@@ -88,7 +88,7 @@ class Problem(NamedTuple):
         # Most of a rough model's variance lies in the conditioning normals, which the paper's transforms must reach.
         model = joined(model, stepped=not (auto or model._is_markov))
         if exercisable := product._holds_rights:
-            _check_markov(product, model)
+            check_markov(product, model)
             product = with_exercise_times(
                 product, merged([*as_times("dates", model.dates), *term_knots(model._curves())])
             )
@@ -99,7 +99,7 @@ class Problem(NamedTuple):
             if scheme.reads_out:
                 scheme = scheme._replace(reading=readings(product, grid).best)
             if continuous:
-                _check_continuous(scheme)
+                check_continuous(scheme)
             pricer = pricer_of(product, context_of(scheme := scheme.tabulated(), grid, key))
             return scheme, with_policies(pricer, grid, scheme, key) if exercisable else pricer
 
@@ -240,7 +240,7 @@ def _fit_importance(fit: Fit, scheme: Scheme, pricer: PathPricer, key: AnyArray)
     return fit_importance(fit, DiscountedPayoff(scheme.simulation(), pricer), key)
 
 
-def _check_types(product: object, model: object) -> None:
+def check_types(product: object, model: object) -> None:
     if isinstance(product, Model) and isinstance(model, Product):
         raise TypeError(
             f"product comes before model, got a {type(product).__name__} as product and a "
@@ -252,14 +252,14 @@ def _check_types(product: object, model: object) -> None:
         raise TypeError(f"model must be a model, such as jaxqmc.BlackScholes(...), got {show(model)}")
 
 
-def _check_continuous(scheme: Scheme) -> None:
+def check_continuous(scheme: Scheme) -> None:
     advice, name = "Monitor at discrete times instead", scheme.model._name
     if not scheme.continuous:
         reason = "whose steps give no State.variance" if scheme.stepping else "which jumps"
         raise ValueError(f"continuous must be False under {name}, {reason}, got True. {advice}")
 
 
-def _check_markov(product: Product, model: Model) -> None:
+def check_markov(product: Product, model: Model) -> None:
     if not model._is_markov:
         raise ValueError(
             f"product must have no early exercise under {model._name}, since the best decision depends on the whole "

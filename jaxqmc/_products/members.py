@@ -97,9 +97,9 @@ class LikeMembers(Node):
     @classmethod
     def of(cls, members: Sequence[Member], quantities: AnyArray) -> Self:
         first = members[0]
-        pricer = first.pricer if len(members) == 1 else jax.tree.map(_stacked, *(item.pricer for item in members))
+        pricer = first.pricer if len(members) == 1 else jax.tree.map(stacked_leaves, *(item.pricer for item in members))
         alike = first.nodes is None or all(np.array_equal(first.nodes, item.nodes) for item in members)  # type: ignore[arg-type]
-        nodes = first.nodes if alike else _stacked(*(item.nodes for item in members))
+        nodes = first.nodes if alike else stacked_leaves(*(item.nodes for item in members))
         return cls(pricer, quantities, nodes, first.end, sum(item.size for item in members))
 
     @property
@@ -183,5 +183,5 @@ class LikeMembers(Node):
         return self._map(influence).sum(axis=0)
 
 
-def _stacked(*leaves: PyTree) -> AnyArray:
+def stacked_leaves(*leaves: PyTree) -> AnyArray:
     return jnp.stack(leaves) if is_traced(leaves) else np.stack(leaves)

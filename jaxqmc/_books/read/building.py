@@ -10,6 +10,7 @@ from jaxqmc._books.errors import BAD_VALUE, FieldError, KeyPath, at_path
 from jaxqmc._books.read.calls import Call
 from jaxqmc._books.read.currencies import Conversion
 from jaxqmc._books.read.descriptions import TIMES, Reader
+from jaxqmc._books.read.market import Market
 from jaxqmc._books.read.schedules import Schedule
 from jaxqmc._books.trade import Trade
 from jaxqmc._core.checks import show, warn
@@ -25,6 +26,7 @@ class Position(NamedTuple):
     underlyings: tuple[str, ...] = ()
     problem: str | None = None  # why the quantity is NaN
     conversion: Conversion = Conversion()
+    counterparty: str | None = None
 
     @classmethod
     def read(cls, quantity: object, underlyings: tuple[str, ...], reader: Reader) -> "Position":
@@ -45,6 +47,14 @@ class ParsedTrade(NamedTuple):
     locate: Callable[[KeyPath], str]
     calls: tuple[Call[Product], Call[Model]] | FieldError
     position: Position = Position()
+
+
+class ParsedBook(NamedTuple):
+    """The trades, with the market that they share and the reader that its dates make."""
+
+    trades: list[ParsedTrade]
+    market: Market | None = None
+    reader: Reader | None = None
 
 
 class Size:
@@ -111,11 +121,11 @@ def build_trades(trades: list[ParsedTrade]) -> list[Trade]:
 
 
 def _build(trade: ParsedTrade, sizes: dict[Call[object], Size]) -> Trade:
-    name, locate, calls, (quantity, underlyings, problem, conversion) = trade
+    name, locate, calls, (quantity, underlyings, problem, conversion, counterparty) = trade
     warnings = [f"{locate(('quantity',))}: {problem}. The totals leave this trade out"] if problem else []
     if conversion.problem:
         warnings.append(f"{locate(('currency',))}: {conversion.problem}. The totals leave this trade out")
-    held = quantity, underlyings, conversion.currency, conversion.reporting_currency, conversion.exchange_rate
+    held = quantity, underlyings, *conversion[:3], counterparty
     try:
         if isinstance(calls, FieldError):
             raise calls.bare()

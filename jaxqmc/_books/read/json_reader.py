@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from jaxqmc._books import limits
 from jaxqmc._books.catalogue import MODELS, PRODUCTS, normalise
 from jaxqmc._books.errors import FieldError, KeyPath, errors_at
-from jaxqmc._books.read.building import ParsedTrade, Position
+from jaxqmc._books.read.building import ParsedBook, ParsedTrade, Position
 from jaxqmc._books.read.calls import Call
 from jaxqmc._books.read.conventions import with_date_order
 from jaxqmc._books.read.currencies import SETTLEMENT, Conversion, Settlement
@@ -27,7 +27,7 @@ _COMMENTS = ("comment", "description", "$schema")
 _HOW_TO_TURN_ON = 'put "version": 2 at the top of the file'
 
 
-def read_json(text: str, reader: Reader, market: Market | None) -> list[ParsedTrade]:
+def read_json(text: str, reader: Reader, market: Market | None) -> ParsedBook:
     """The file's trades. An error outside them raises ValueError."""
     version, found = _top_level(_parse(text))
     trades = found.get("trades")
@@ -46,7 +46,7 @@ def read_json(text: str, reader: Reader, market: Market | None) -> list[ParsedTr
         keys := {key for trade in trades if isinstance(trade, JsonObject) for key in SETTLEMENT if trade.has(key)}
     ):
         warn(f'the keys {show(sorted(keys))[1:-1]} of trades are ignored. To price with them, use "version": 3')
-    return [book.trade(number, trade) for number, trade in enumerate(trades, 1)]
+    return ParsedBook([book.trade(number, trade) for number, trade in enumerate(trades, 1)], market, book.reader)
 
 
 def read_json_market(text: str, reader: Reader) -> Market:
@@ -154,7 +154,7 @@ class _Book:
         try:
             with errors_at(()):
                 name = _id(split_keys(as_object(trade), ["id"])[0].get("id"), name)
-                position = self._position(as_object(trade))
+                position = self._position(as_object(trade))._replace(counterparty=_counterparty(as_object(trade)))
                 settlement = Settlement.read(split_keys(as_object(trade), SETTLEMENT if self.version > 2 else ())[0])
                 code = settlement.currency
                 position = position._replace(conversion=self.rates.conversion(code) if self.rates else Conversion(code))
@@ -223,6 +223,12 @@ def _kind_and_own(description: object) -> tuple[object, JsonObject]:
     with errors_at(("model",)):
         kind = split_keys(description, ["type"])[0].get("type")
     return kind, JsonObject(entry for entry in description if normalise(entry[0]) != "type")
+
+
+def _counterparty(trade: JsonObject) -> str | None:
+    """It changes no price, so whatever it holds fails no trade."""
+    given = [value for key, value in trade if normalise(key) == "counterparty"]
+    return (str(given[0]).strip() or None) if len(given) == 1 and type(given[0]) in (str, int) else None
 
 
 def _id(value: object, default: str | int) -> str | int:

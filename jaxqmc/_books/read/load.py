@@ -6,11 +6,11 @@ import gc
 import os
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import IO, TYPE_CHECKING, TypeAlias
+from typing import IO, TYPE_CHECKING, NamedTuple, TypeAlias
 
 from jaxqmc._books import limits
 from jaxqmc._books.catalogue import normalise
-from jaxqmc._books.read.building import ParsedTrade, build_trades
+from jaxqmc._books.read.building import ParsedBook, build_trades
 from jaxqmc._books.read.conventions import with_date_order, with_decimal_mark, written
 from jaxqmc._books.read.descriptions import Reader
 from jaxqmc._books.read.json_reader import read_json, read_json_market
@@ -72,19 +72,41 @@ def load_book(
     >>> trade.product.maturity, trade.model.volatility
     (1.0, 0.2)
     """
-    reader = reader_for(valuation_date, date_order, decimal)
+    return load_with_market(file, reader_for(valuation_date, date_order, decimal), encoding, market, sheet).trades
+
+
+class LoadedBook(NamedTuple):
+    trades: list[Trade]
+    market: Market | None
+    reader: Reader
+
+
+def load_with_market(
+    file: "BookFile | DataFrame", reader: Reader, encoding: str | None, market: BookFile | None, sheet: str | None
+) -> LoadedBook:
+    """As `load_book`, with the market and the book's reader."""
     shared = None if market is None else _load_market(market, reader, encoding)
     with _without_collections():
-        if is_frame(file):
-            return frame_trades(file) or build_trades(_read_frame(file, reader, shared))
-        content = read_content(file, reader, encoding)
-        if isinstance(content, Workbook):
-            return build_trades(_read_workbook(content, sheet, reader, shared))
-        if sheet is not None:
-            raise ValueError(f"sheet must be None for a file that is not a workbook, got {show(sheet)}")
-        if _is_json(file, content):
-            return build_trades(read_json(content, reader, shared))
-        return build_trades(_read_table(read_sheet(content), reader, shared))
+        if not is_frame(file):
+            book = _read_file(file, reader, encoding, shared, sheet)
+        elif trades := frame_trades(file):
+            return LoadedBook(trades, shared, reader)
+        else:
+            book = _read_frame(file, reader, shared)
+        return LoadedBook(build_trades(book.trades), book.market, book.reader or reader)
+
+
+def _read_file(
+    file: BookFile, reader: Reader, encoding: str | None, market: Market | None, sheet: str | None
+) -> ParsedBook:
+    content = read_content(file, reader, encoding)
+    if isinstance(content, Workbook):
+        return _read_workbook(content, sheet, reader, market)
+    if sheet is not None:
+        raise ValueError(f"sheet must be None for a file that is not a workbook, got {show(sheet)}")
+    if _is_json(file, content):
+        return read_json(content, reader, market)
+    return _read_table(read_sheet(content), reader, market)
 
 
 def reader_for(valuation_date: object, date_order: str | None, decimal: str | None) -> Reader:
@@ -137,17 +159,18 @@ def _is_json(file: BookFile, text: str) -> bool:
     return start.startswith(('{"', "[{")) or name.endswith(".json") or (start[0] == "{" and not name.endswith(".csv"))
 
 
-def _read_table(sheet: Sheet, reader: Reader, market: Market | None) -> list[ParsedTrade]:
+def _read_table(sheet: Sheet, reader: Reader, market: Market | None) -> ParsedBook:
     if not sheet.rows:
-        return []
+        return ParsedBook([])
     if market is not None and sheet.version == 1:
         raise ValueError(f"a book of version 1 takes no market. To price with one, {HOW_TO_TURN_ON.format(2)}")
     columns = find_columns(sheet)
     reader = with_conventions(reader, sheet, columns, set())
-    return read_rows(sheet, columns, market.applied_to(reader) if market else reader, market)
+    reader = market.applied_to(reader) if market else reader
+    return ParsedBook(read_rows(sheet, columns, reader, market), market, reader)
 
 
-def _read_frame(frame: "DataFrame", reader: Reader, market: Market | None) -> list[ParsedTrade]:
+def _read_frame(frame: "DataFrame", reader: Reader, market: Market | None) -> ParsedBook:
     rows = frame_rows(frame, reader.numbers.mark or ".")
     if (sheet := find_sheet(rows, None)) is None:
         raise ValueError(
@@ -156,7 +179,7 @@ def _read_frame(frame: "DataFrame", reader: Reader, market: Market | None) -> li
     return _read_table(sheet, reader, market)
 
 
-def _read_workbook(book: Workbook, name: str | None, reader: Reader, market: Market | None) -> list[ParsedTrade]:
+def _read_workbook(book: Workbook, name: str | None, reader: Reader, market: Market | None) -> ParsedBook:
     sheet = _sheet_of_trades(book, name)
     others = {title: rows for title, rows in book.sheets.items() if title != sheet.name and rows}
     parts = MarketSheets(others, sheet.version)
@@ -169,7 +192,8 @@ def _read_workbook(book: Workbook, name: str | None, reader: Reader, market: Mar
     columns = find_columns(sheet)
     reader = with_conventions(reader, sheet, columns, _texts(book, parts))
     market = Market(parts.description, reader, parts.places)
-    return read_rows(sheet, columns, market.applied_to(reader), market)
+    reader = market.applied_to(reader)
+    return ParsedBook(read_rows(sheet, columns, reader, market), market, reader)
 
 
 def _sheet_of_trades(book: Workbook, name: str | None) -> Sheet:
@@ -192,7 +216,8 @@ def _sheet_of_trades(book: Workbook, name: str | None) -> Sheet:
 
 
 def _texts(book: Workbook, parts: MarketSheets) -> set[str]:
-    return written(cell for title in parts.used for _, cells in book.sheets[title] for cell in cells)
+    """Those that may show how numbers and dates are written. Terms of credit must change no price."""
+    return written(cell for title in parts.used - {parts.credit} for _, cells in book.sheets[title] for cell in cells)
 
 
 def _load_market(file: BookFile, reader: Reader, encoding: str | None) -> Market:

@@ -27,7 +27,7 @@ _KEYS: tuple[str, ...] = (
     "comment",
     "description",
 )
-_KEYS += ("currency", "currencies", "exchange_rates")
+_KEYS += ("currency", "currencies", "exchange_rates", "counterparties")
 _PLAIN_CURVES = ("volatility", "variance")
 _DEFAULT_TYPES = {"cash_dividends": "Dividends", "surface": "ImpliedSurface"}
 _ROOT = ("market",)
@@ -58,6 +58,7 @@ class Market:
             self._curves = by_name(found.get("curves"), (*_ROOT, "curves"))
             self._underlyings = by_name(found.get("underlyings"), (*_ROOT, "underlyings"))
             self._pairs = self._read_pairs()
+            self.counterparties = found.get("counterparties")  # They are read only for an exposure.
             self._holidays = []
             with errors_at((*_ROOT, "holidays")):
                 if not isinstance(days := found.get("holidays", []), list):
@@ -111,9 +112,15 @@ class Market:
     def conversion(self, code: str | None) -> Conversion:
         return self.currencies.conversion(code, self._reader)
 
-    def term(self, path: KeyPath, value: object, reader: Reader) -> object:
-        """A number or a curve of a currency or an exchange rate. The path ends in the argument's name."""
-        return self._kept("", path[-1], {}, replace(self._reader, today=reader.today), *self._named(path, value))
+    def term(self, path: KeyPath, value: object, reader: Reader, like: str | None = None) -> object:
+        """A number or a curve that is no underlying's. It is read `like` an argument, by default the path's last."""
+        return self._kept(
+            "", like or path[-1], {}, replace(self._reader, today=reader.today), *self._named(path, value)
+        )
+
+    def number(self, path: KeyPath, value: object, percent: bool) -> float:
+        with errors_at(path, value):
+            return self._reader.number(value, percent=percent)
 
     def model(self, names: tuple[str, ...], kind: object, own: JsonObject, reader: Reader) -> Call[Model]:
         """One of a single kind, with no exchange rate. The trade's `own` arguments come before the market's."""
@@ -182,7 +189,7 @@ class Market:
 
     def _named(self, path: KeyPath, value: object) -> tuple[KeyPath, object]:
         if (
-            path[-1] in ("rate", "dividend", *_PLAIN_CURVES)
+            path[-1] in ("rate", "dividend", "spread", *_PLAIN_CURVES)
             and isinstance(value, str)
             and name_key(value) in self._curves
         ):

@@ -37,15 +37,19 @@ def model_for(
     reader: Reader,
     settlement: Settlement,
     version: int,
+    apart: bool = False,
 ) -> Call[Model]:
-    """The model of this `kind`, if one is named. The trade's `own` arguments come before the market's."""
+    """The model of this `kind`, if one is named. The trade's `own` arguments come before the market's.
+
+    Assets that are kept `apart` each have the model that they would have alone.
+    """
     with market.placing_errors():
         assets, paid = market.assets(names), settlement.currency or market.currencies.home
         foreign = {name: code for name in names if (code := market.currency_of(name)) != paid and code}
         _check_quanto(foreign, paid, settlement)
         with errors_at(_MODEL):
             named = [fields["model"] for fields in assets.values() if "model" in fields]
-            mixed = kind is None and version > 2 and len({MODELS.find(name) for name in named}) > 1
+            mixed = apart or (kind is None and version > 2 and len({MODELS.find(name) for name in named}) > 1)
         if not (foreign or settlement.random_rates or mixed):
             return market.model(names, kind, own, reader)
         with errors_at(_MODEL):

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from jaxqmc._books.price.rows import GREEKS, Row
 from jaxqmc._books.price.totals import Report
@@ -15,7 +15,7 @@ VERSION = 1
 _FORMULA_INSIDE = re.compile(r"""(?<=[;\t|\n])(?=(?:[^\S\t\n]|")*[=+@-])|(?<=[ ,])(?="*=\S)""")
 
 
-def as_json(report: Report, context: dict[str, str]) -> str:
+def as_json(report: Mapping[str, object], context: dict[str, str]) -> str:
     """A document with one result a line. `context` says what produced them."""
     parts = [json.dumps({"version": VERSION, **context})[:-1]]
     for name, part in report.items():

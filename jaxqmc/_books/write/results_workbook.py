@@ -35,6 +35,10 @@ Lines: TypeAlias = Iterable[Sequence[object]]
 
 
 def as_workbook(report: Report, greeks: bool, positions: bool, context: Mapping[str, str]) -> bytes:
+    return workbook_of(_sheets(report, greeks, positions, context))
+
+
+def workbook_of(sheets: Iterable[tuple[str, Lines]]) -> bytes:
     """Each cell holds its number in full, and its format only rounds what is shown."""
     openpyxl = import_openpyxl()
     book = openpyxl.Workbook(write_only=True)
@@ -58,7 +62,7 @@ def as_workbook(report: Report, greeks: bool, positions: bool, context: Mapping[
             result.font = bold
         return result
 
-    for title, lines in _sheets(report, greeks, positions, context):
+    for title, lines in sheets:
         sheet = book.create_sheet(title)
         for number, line in enumerate(lines):
             if number == 0:
@@ -76,16 +80,16 @@ def as_workbook(report: Report, greeks: bool, positions: bool, context: Mapping[
 def _sheets(report: Report, greeks: bool, positions: bool, context: Mapping[str, str]) -> Iterator[tuple[str, Lines]]:
     rows = report["results"]
     columns = result_columns(rows, greeks, positions)
-    yield "Results", _table(columns, ([_result(row, column) for column in columns] for row in rows))
+    yield "Results", headed(columns, ([_result(row, column) for column in columns] for row in rows))
     if any(isinstance(row.get("delta"), list) for row in rows):
         yield "Greeks by asset", _by_asset(rows, positions)
     if "totals" in report:
         unit = {"currency": code} if (code := report["totals"].get("currency")) else {}
         lines = (
-            [x.measure, x.underlying, *map(_sized, x[2:5]), listed(x.left_out) or None, *unit.values()]
+            [x.measure, x.underlying, *map(sized, x[2:5]), listed(x.left_out) or None, *unit.values()]
             for x in main_lines(report)
         )
-        yield "Totals", _table(["measure", "underlying", "value", "stderr", "bias", "left_out", *unit], lines)
+        yield "Totals", headed(["measure", "underlying", "value", "stderr", "bias", "left_out", *unit], lines)
         if "vega_by_quote" in report["totals"]:
             yield "Vega by quote", _vega_by_quote(report)
         for name, grid, left_out in pair_grids(report):
@@ -97,12 +101,12 @@ def _sheets(report: Report, greeks: bool, positions: bool, context: Mapping[str,
     yield "Run", context.items()
 
 
-def _table(columns: Sequence[str], lines: Lines) -> Lines:
+def headed(columns: Sequence[str], lines: Lines) -> Lines:
     yield list(map(Heading, columns))
     yield from lines
 
 
-def _sized(value: object) -> Formatted:
+def sized(value: object) -> Formatted:
     """A number of any size, with a format that shows its digits."""
     size = abs(value) if isinstance(value, float) else 0
     return Formatted(value, _AMOUNT if size >= 100 or size == 0 else _UNIT if size >= 1e-4 else _SMALL)
@@ -119,7 +123,7 @@ def _result(row: Mapping[str, object], column: str) -> object:
     if column == "quantity":
         return Formatted(value, "#,##0" if value.is_integer() else "#,##0.0#####")
     if column.startswith(("value", "position")):
-        return _sized(value)
+        return sized(value)
     return Formatted(value, _SMALL if column.endswith(("stderr", "bias")) or 0 < abs(value) < 1e-4 else _UNIT)
 
 
@@ -147,7 +151,7 @@ def _notice(left_out: Ids) -> Lines:
 
 def _grid(corner: str, names: Sequence[str], rows: Lines) -> Lines:
     yield [Heading(corner), *map(Heading, names)]
-    yield from ([Heading(name), *map(_sized, row)] for name, row in zip(names, rows, strict=True))
+    yield from ([Heading(name), *map(sized, row)] for name, row in zip(names, rows, strict=True))
     yield []
 
 
@@ -161,7 +165,7 @@ def _vega_by_quote(report: Report) -> Lines:
                 if strikes != last:
                     yield [Heading(grid["underlying"] + " local" * grid["local"] + suffix), *map(Heading, strikes)]
                     last = strikes
-                yield [Formatted(maturity, "0.0000"), *map(_sized, errors if suffix else values)]
+                yield [Formatted(maturity, "0.0000"), *map(sized, errors if suffix else values)]
             yield []
 
 
@@ -172,6 +176,6 @@ def _scenarios(report: Report) -> Lines:
         shifts = Formatted(row["spot_shift"], _SHIFT), Formatted(row["volatility_shift"], _SHIFT)
         yield [
             *shifts,
-            *map(_sized, (*numbers(row, "value"), *numbers(row, "change"))),
+            *map(sized, (*numbers(row, "value"), *numbers(row, "change"))),
             listed(row["left_out"]) or None,
         ]

@@ -45,7 +45,7 @@ def as_table(rows: list[Row], footer: str) -> str:
             ]
         )
         lines += _greeks(row)
-    return f"{_filled(lines, '<>>>>><><', optional=('bias', 'quantity', 'value', 'currency'))}\n\n{footer}\n"
+    return f"{filled(lines, '<>>>>><><', optional=('bias', 'quantity', 'value', 'currency'))}\n\n{footer}\n"
 
 
 def totals_as_table(report: Report) -> str:
@@ -63,7 +63,7 @@ def totals_as_table(report: Report) -> str:
     lines += [
         [x.measure, printable(x.underlying or ""), *digits(x.value, x.stderr, x.bias)] for x in main_lines(report)
     ]
-    parts = [_filled(lines, "<<>>>", optional=("underlying", "bias")) + _leaves_out(totals["left_out"])]
+    parts = [filled(lines, "<<>>>", optional=("underlying", "bias")) + _leaves_out(totals["left_out"])]
     for name, grid, left_out in pair_grids(report):
         names = list(map(printable, grid["underlyings"]))
         rows = [[label, *map(_entry, *row)] for label, *row in zip(names, grid["values"], grid["stderr"], strict=True)]  # type: ignore[arg-type]
@@ -83,11 +83,11 @@ def totals_as_table(report: Report) -> str:
             shifts = f"{100 * row['spot_shift']:+g}%", f"{row['volatility_shift']:+g}"
             change = digits(*numbers(row, "change"))[:2]
             lines.append([*shifts, *digits(*numbers(row, "value")), *change, printable(listed(row["left_out"], 5))])
-        parts.append(_filled(lines, ">>>>>>><", optional=("bias", "left out")))
+        parts.append(filled(lines, ">>>>>>><", optional=("bias", "left out")))
     return "".join(f"{part}\n\n" for part in parts)
 
 
-def _filled(lines: list[list[str]], sides: str, optional: Sequence[str]) -> str:
+def filled(lines: list[list[str]], sides: str, optional: Sequence[str]) -> str:
     """The table, without those of the `optional` columns that are empty."""
     kept = [n for n, title in enumerate(lines[0]) if title not in optional or any(line[n] for line in lines[1:])]
     return align([[line[n] for n in kept] for line in lines], "".join(sides[n] for n in kept))

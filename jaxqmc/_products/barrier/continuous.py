@@ -18,6 +18,7 @@ from jaxqmc._products.pricer import Weight, line_mean
 
 # No spot gets this far in logs, so a level beyond it (a lower one of 0, say) may as well be there.
 _OUT_OF_REACH = 50.0
+_LEAST_CHANCE = 1e-12
 
 
 class ContinuousBarrierPricer(BarrierPricer):
@@ -30,6 +31,8 @@ class ContinuousBarrierPricer(BarrierPricer):
     nested: bool = static()
     abrupt: bool = static()  # whether a payment may fall on a node at which the chance of survival jumps
     extras: Array | None  # (steps, levels): what a hit during each step pays besides the rebate
+    # Whether each step's hit is drawn, from its bridge normal. The last two normals are then for the time of the hit.
+    sampled: bool = static(default=False)
 
     continuous = True
     exact = False
@@ -60,9 +63,18 @@ class ContinuousBarrierPricer(BarrierPricer):
 
     def _stays(self, paths: Paths) -> Array:
         """The chance of no hit during each step, given none of the barriers around: ``(steps, paths)``."""
-        stays = self._stays_inside(self._corridor(paths), paths)
+
+        def inside(corridor: Corridor) -> Array:
+            chance = self._stays_inside(corridor, paths)
+            if not self.sampled:
+                return chance
+            assert paths.bridge_normals is not None
+            normals = paths.bridge_normals[: len(chance)] * (-1 if corridor.upper is None else 1)
+            return (chance >= jnp.maximum(normal_cdf(normals), _LEAST_CHANCE)).astype(chance.dtype)
+
+        stays = inside(self._corridor(paths))
         if paths.corridor is not None:
-            given = self._stays_inside(paths.corridor, paths)
+            given = inside(paths.corridor)
             stays = safe_divide(stays, jnp.where(given > np.finfo(given.dtype).eps, given, 0))
         # Outside the window the chance is 1, even for a spot that has reached 0.
         return jnp.where(self._watched_steps, stays, 1)
@@ -107,7 +119,8 @@ class ContinuousBarrierPricer(BarrierPricer):
         then, estimate it without bias.
         """
         assert paths.variances is not None and paths.bridge_normals is not None
-        ends, variance, normals = paths.returns[:, 0], paths.variances[:, 0], paths.bridge_normals
+        ends, variance = paths.returns[:, 0], paths.variances[:, 0]
+        normals = paths.bridge_normals[-2:] if self.sampled else paths.bridge_normals
         starts, share, rest = previous(ends), normal_cdf(normals[:1]), normal_cdf(-normals[:1])
         middles = rest * starts + share * ends + safe_sqrt(share * rest * variance) * normals[1:2]
         early = 1 - bridge.stays_inside(self._corridor(paths), starts, middles, share * variance)
@@ -116,7 +129,7 @@ class ContinuousBarrierPricer(BarrierPricer):
 
     @property
     def smoothness(self) -> int:
-        return JUMP if self.abrupt else min(KINK, self.underlying.smoothness)
+        return JUMP if self.abrupt or self.sampled else min(KINK, self.underlying.smoothness)
 
     @property
     def bridge_normals(self) -> int:

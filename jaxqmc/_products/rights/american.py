@@ -33,6 +33,7 @@ _GROWTH, _FIRST = 0.35, 2e-6
 _SMOOTH_ERROR_RATIO, _RIDGE_ERROR_RATIO = 0.1, 1.5
 # This share of a time is a moment before it, which float32 still tells apart.
 _JUST_BEFORE = 1 - 2e-5
+_ROUNDING = 16
 
 
 class American(Right, built_in=True):
@@ -93,10 +94,13 @@ class American(Right, built_in=True):
     def _fixed_dates(self) -> Times:
         return [*self._special_times(), *self.underlying._fixed_dates()]
 
-    def _with_times(self, times: Times) -> "American":
-        """The same option, whose schedules both hold these times."""
+    def _with_times(self, times: Times, observed: Times = ()) -> "American":
+        """The same option, whose schedules both hold these `times`, and which suits being `observed` at those."""
         times = tuple(time for time in times if 0 < time < self.maturity)
-        return _Scheduled(self.underlying, self.basis, self.policy, self.start, times) if times else self
+        # A policy of the user's has its dates already.
+        observed = tuple(x for x in observed if self.policy is None and latest(self.start) < latest(x) < self.maturity)
+        fields = self.underlying, self.basis, self.policy, self.start
+        return _Scheduled(*fields, times, observed) if times or observed else self
 
     def _schedule(self) -> list[float]:
         life = max(self.maturity - self.start, 0)
@@ -144,9 +148,28 @@ class _Scheduled(American, built_in=True):
     """One that knows the model's times."""
 
     model_times: Times = static(default=())
+    observed: Times = static(default=())
 
     def __post_init__(self) -> None:
         """The option has been checked."""
 
     def _special_times(self) -> list[float]:
         return [*super()._special_times(), *self.model_times]
+
+    def _with_times(self, times: Times, observed: Times = ()) -> American:
+        return super()._with_times(times, observed or self.observed)
+
+    def _schedule(self) -> list[float]:
+        """Exercise on a date stands for that up to halfway to the next. So each observed time lies halfway."""
+        plain, seen = np.array(super()._schedule()), np.array(self.observed)
+        if not len(seen):
+            return plain.tolist()
+        spacing = np.interp(seen, (plain[1:] + plain[:-1]) / 2, np.diff(plain))
+        gaps = np.diff([plain[0], *seen, plain[-1]])
+        reach = np.minimum(spacing, np.minimum(gaps[1:], gaps[:-1])) / 2
+        clear = np.all(abs(plain[:, None] - seen) > reach + spacing / 2, axis=1)
+        dates = np.array(merged([plain[0], *plain[clear], *(seen - reach), *(seen + reach), plain[-1]]))
+        while len(dates) % _ROUNDING:  # so that options of like maturities share their programs
+            widest = np.argmax(np.where(np.diff(np.searchsorted(seen, dates)), 0, np.diff(dates)))
+            dates = np.insert(dates, widest + 1, (dates[widest] + dates[widest + 1]) / 2)
+        return dates.tolist()

@@ -121,13 +121,13 @@ def _match(sheet: Sheet, names: Sequence[str]) -> dict[str, int]:
 
 
 def _match_position(sheet: Sheet) -> dict[str, int]:
-    """Version 1 accepted two columns of quantities, so there they are both ignored."""
+    """Version 1 accepted two columns of quantities, and 2 of counterparties. They are then both ignored."""
     columns: dict[str, int] = {}
     for name in POSITION:
         try:
             columns |= _match(sheet, [name])
         except ValueError:
-            if sheet.version > 1:
+            if sheet.version > 1 and name != "counterparty":
                 raise
     return columns
 

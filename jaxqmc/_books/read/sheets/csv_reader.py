@@ -55,12 +55,13 @@ def read_rows(sheet: Sheet, columns: Mapping[str, int], reader: Reader, market: 
         return read_model(cells, dated(cells.pop("valuation_date", None)), sheet.version, market, underlyings)
 
     @functools.cache
-    def position(quantity: str | None, underlyings: str, currency: str) -> Position:
+    def position(quantity: str | None, underlyings: str, counterparty: str, currency: str) -> Position:
         own = (
             Position(None, names(underlyings))
             if quantity is None
             else Position.read(quantity, names(underlyings), reader)
         )
+        own = own._replace(counterparty=_name(counterparty) or None)
         try:
             code = Settlement.read({"currency": currency}).currency
         except FieldError:  # The trade's model has failed with it.
@@ -84,14 +85,17 @@ def read_rows(sheet: Sheet, columns: Mapping[str, int], reader: Reader, market: 
             calls = products.read(row), models.read(row)
         except FieldError as error:
             calls, row = error.bare(), row + [""] * (width - len(row))
-        name = (at_id is not None and row[at_id]) or str(count)
-        if type(name) is Typed:
-            name = str(name if name.isdigit() else name.rstrip("0") if "." in name else name)
+        name = _name((at_id is not None and row[at_id]) or str(count))
         held = position(
             None if at_quantity is None else row[at_quantity], *("" if at is None else row[at] for at in at_texts)
         )
         trades.append(ParsedTrade(name, functools.partial(locate, number, row), calls, held))
     return trades
+
+
+def _name(cell: str) -> str:
+    """A workbook may hold a name as a number."""
+    return str(cell.rstrip("0") if "." in cell else cell) if type(cell) is Typed else cell
 
 
 class _Shared(Generic[T]):

@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 from jaxqmc._books.catalogue import normalise
 from jaxqmc._books.errors import KeyPath
+from jaxqmc._books.read.credit import CREDIT_FIELDS
 from jaxqmc._books.read.currencies import CURRENCY_FIELDS, PAIR_FIELDS
 from jaxqmc._books.read.descriptions import JsonObject, name_key
 from jaxqmc._books.read.market import underlying_fields
@@ -57,6 +58,8 @@ class MarketSheets:
                 raise ValueError(f"the sheets {self._named[role]!r} and {name!r} both hold the {role.lower()}")
         self.used = set(self._named.values())
         self.places: dict[KeyPath, str] = {}
+        names = (name for name in sheets if normalise(narrow(name)) in ("counterparty", "counterparties"))
+        self.credit = next(names, None) if self.used else None  # the sheet with the terms of credit
         self.description = self._market() if self.used else None
 
     def _market(self) -> JsonObject:
@@ -75,8 +78,20 @@ class MarketSheets:
             "holidays": [day for day in holidays if day],
             "currencies": self._by_row("Currencies", "currencies", ("currency", "ccy", "code"), CURRENCY_FIELDS),
             "exchange_rates": self._by_row("Exchange rates", "exchange_rates", ("pair",), PAIR_FIELDS),
+            "counterparties": self._counterparties(),
         }
         return JsonObject([*self._settings(), *parts.items()])
+
+    def _counterparties(self) -> JsonObject | ValueError | None:
+        """An error is kept for an exposure to raise, since a price does not need the sheet."""
+        if self.credit is None:
+            return None
+        self._named["Counterparties"] = self.credit
+        self.used.add(self.credit)
+        try:
+            return self._by_row("Counterparties", "counterparties", ("counterparty",), CREDIT_FIELDS)
+        except ValueError as error:
+            return error
 
     def _by_row(self, role: str, key: str, names: Sequence[str], fields: Sequence[str]) -> JsonObject:
         """A table with a name and some `fields` on each row."""

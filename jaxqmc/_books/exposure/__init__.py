@@ -1,0 +1,1 @@
+"""The exposure of a book, by counterparty."""

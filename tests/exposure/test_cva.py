@@ -1,0 +1,157 @@
+"""The adjustments for default, and their gradients."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from future_values import CALL, MODEL, PUT, RATE, SPOT, VOLATILITY
+from oracles import assert_agrees, black_scholes, derivative, discrete_knock_out, mean_of
+from scipy import stats
+from test_exposure import RATES, SMILE, SWAP, TIMES, swaptions
+
+import jaxqmc as jq
+
+pytestmark = pytest.mark.optimised
+slow = pytest.mark.slow
+
+FORWARD = jq.Portfolio([CALL, PUT], [1, -1])
+QUARTERS = np.array([0.25, 0.5, 0.75])
+
+
+def weights(times, hazard=0.02):
+    return 0.6 * -np.diff(np.exp(-hazard * np.append(0, times)))
+
+
+def test_a_long_calls_cva_is_its_price_times_the_expected_loss():
+    found, price = jq.exposure(CALL, MODEL, TIMES), black_scholes(SPOT, 100, RATE, VOLATILITY, 1)
+    assert_agrees(found.cva(0.02), price * weights(TIMES).sum())
+    curve = jq.Curve([0.5, 1], [0.01, 0.05])
+    assert_agrees(found.cva(curve, recovery=0.25), price * 0.75 * -np.expm1(-0.005 - 0.05 * 0.45))
+    assert found.dva(0.02).value == 0
+    slopes = jax.grad(lambda curve: found.cva(curve).value)(curve).values
+    np.testing.assert_allclose(slopes, price * 0.6 * np.exp(-0.0275) * np.array([0.5, 0.45]), rtol=0.002)
+    assert len(repr(found).splitlines()) == 1 + len(TIMES)
+    for arguments, message in (((-0.01,), "hazard must be .*-0.01"), ((0.01, 40), "recovery must be from 0 to 1.*40")):
+        with pytest.raises(ValueError, match=message):
+            found.cva(*arguments)
+    assert np.isnan(jax.jit(lambda hazard: found.cva(hazard).value)(-0.01))
+
+
+def gradients(product, model, times, keys=6, figure=lambda found: found.cva(0.02).value, **keywords):
+    def value(model, key):
+        return figure(jq.exposure(product, model, times, key=key, **keywords))
+
+    return jax.tree.map(lambda *x: mean_of(x), *(jax.grad(value)(model, key) for key in range(keys)))
+
+
+def assert_gradient(found, function, resolution):
+    """`function` takes the spot, the rate and the volatility."""
+    point = {"spot": SPOT, "rate": RATE, "volatility": VOLATILITY}
+    for name, step in (("spot", 0.1), ("rate", 1e-3), ("volatility", 1e-3)):
+        slope = derivative(lambda x, name=name: function(**point | {name: x}), point[name], step)
+        assert_agrees(getattr(found, name), slope, 0.1 * resolution * abs(slope), resolution=resolution)
+
+
+@slow
+def test_the_gradient_of_a_forwards_cva():
+    def cva(spot, rate, volatility):
+        return weights(QUARTERS) @ black_scholes(spot, 100 * np.exp(-rate * (1 - QUARTERS)), rate, volatility, QUARTERS)
+
+    assert_gradient(gradients(FORWARD, MODEL, QUARTERS), cva, 0.01)
+
+
+@slow
+def test_the_gradient_of_a_potential_exposure():
+    def potential(spot, rate, volatility):
+        then = spot * np.exp((rate - volatility**2 / 2) / 2 + volatility * 0.5**0.5 * stats.norm.ppf(0.975))
+        return black_scholes(then, 100, rate, volatility, 0.5)
+
+    found = gradients(CALL, MODEL, QUARTERS, figure=lambda found: found.potential.value[1])
+    assert_gradient(found, potential, 0.06)
+
+
+@slow
+def test_the_gradient_of_a_barriers_cva_has_its_jumps():
+    """Its discounted exposure is its price at all times."""
+    times = jq.schedule(1, 4)
+
+    def cva(spot, rate, volatility):
+        price = discrete_knock_out(lambda s: np.maximum(s - 100, 0), spot, rate, volatility, times, 20, 125, kink=100)
+        return weights(QUARTERS).sum() * price
+
+    assert_gradient(gradients(jq.Barrier(CALL, "out", times, upper=125), MODEL, QUARTERS, paths=2**14), cva, 0.1)
+
+
+@slow
+def test_the_gradient_under_collateral_passes_through_the_fit():
+    """With no threshold, what is left of a call is the positive part of its move."""
+    normals = stats.norm.ppf((np.arange(800) + 0.5) / 800)
+
+    def cva(spot, rate, volatility, period=0.1):
+        def moved(spots, length):
+            return np.multiply.outer(
+                spots, np.exp((rate - volatility**2 / 2) * length + volatility * length**0.5 * normals)
+            )
+
+        means = []
+        for time in QUARTERS:
+            before = moved(spot, time - period)
+            held = black_scholes(before, 100, rate, volatility, 1 - time + period)[:, None]
+            values = black_scholes(moved(before, period), 100, rate, volatility, 1 - time)
+            means.append(np.exp(-rate * time) * np.maximum(values - held, 0).mean())
+        return weights(QUARTERS) @ means
+
+    assert_gradient(gradients(CALL, MODEL, QUARTERS, 32, collateral=jq.Collateral(0, 0.1)), cva, 0.05)
+
+
+@slow
+def test_a_swaps_cva_has_the_risk_of_its_swaptions(monkeypatch):
+    times = np.arange(1.0, 10)
+    found = gradients(SWAP, RATES, times)
+    for name in ("rate", "volatility", "mean_reversion"):
+
+        def cva(x, name=name):
+            monkeypatch.setattr("test_exposure.RATES", dataclasses.replace(RATES, **{name: x}))
+            return weights(times) @ swaptions(SWAP, times)
+
+        assert_agrees(getattr(found, name), derivative(cva, getattr(RATES, name), 1e-3), resolution=0.01)
+
+
+@slow
+def test_cva_has_a_vega_by_quote():
+    """The exposure of a forward at its maturity less a day is the quoted call."""
+    model, (time,) = jq.LocalVolatility(SPOT, 0.0, SMILE), (times := [0.999])
+    found = gradients(FORWARD, model, times).surface.volatilities
+    vega = weights(times)[0] * derivative(lambda x: black_scholes(SPOT, 100, 0.0, x, time), 0.21, 1e-3)
+    np.testing.assert_allclose(found.value, [[0, 0, 0], [0, vega, 0]], atol=0.03 * vega)
+
+
+@slow
+def test_a_fitted_policy_refuses_a_derivative_and_a_given_one_is_held():
+    put = jq.Bermudan(jq.European(105, 1, "put"), [0.5, 1.0])
+    with pytest.raises(jq.DerivativeError, match="exercise boundary"):
+        gradients(put, MODEL, [0.75])
+    held = dataclasses.replace(put, policy=jq.exercise_policy(put, MODEL))
+
+    def cva(spot, key):
+        return jq.exposure(held, dataclasses.replace(MODEL, spot=spot), [0.75], key=key, paths=2**14).cva(0.02).value
+
+    difference = mean_of([(cva(101.0, key) - cva(99.0, key)) / 2 for key in range(6)])
+    found = gradients(held, MODEL, [0.75], paths=2**14).spot
+    assert (
+        abs(found.value - difference.value)
+        < 5 * np.hypot(found.stderr, difference.stderr)
+        < 0.25 * abs(difference.value)
+    )
+
+
+@slow
+def test_jit_gives_the_same_cva_and_nan_for_a_bad_model():
+    def cva(volatility):
+        return jq.exposure(CALL, jq.BlackScholes(SPOT, RATE, volatility), TIMES).cva(0.02).value
+
+    compiled = jax.jit(cva)
+    assert float(compiled(VOLATILITY)) == pytest.approx(float(cva(VOLATILITY)), rel=1e-5)
+    assert jnp.isnan(compiled(-0.2))
