@@ -39,6 +39,7 @@ nav:
       - books.md
       - market.md
       - risk.md
+      - exposure.md
       - dates.md
       - devices.md
       - integrals.md

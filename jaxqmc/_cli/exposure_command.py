@@ -19,6 +19,7 @@ from jaxqmc._cli.outputs import write_outputs
 from jaxqmc._cli.writing import write_file
 from jaxqmc._core.checks import as_count, as_times, show
 from jaxqmc._exposure.exposure import as_level, pilot_size
+from jaxqmc._exposure.profiles import Exposure
 from jaxqmc._integration.sampling import Sampling
 from jaxqmc._plots.exposure import plot_exposure
 from jaxqmc._plots.figure import image, image_format, new_figure
@@ -31,10 +32,11 @@ def run(flags: argparse.Namespace) -> bool:
     form = _checked_format(flags)
     keywords = {"paths": flags.paths, "replicates": flags.replicates, "key": flags.seed, "progress": flags.progress}
     pilot_size(None, as_level(flags.quantile), Sampling.of(**keywords))
+    limits.check_sampling(flags.paths, flags.replicates)
     book = read_with_market(flags)
     sets, request = by_counterparty(book.trades), _request(flags, book)
     rows: list[ExposureRow] = []
-    found = {}
+    found: dict[str, Exposure] = {}
     try:
         for name, trades in sets.items():
             row, profiles = exposure_of(name, trades, book, request, **keywords)

@@ -15,8 +15,8 @@ from jaxqmc._core.progress import Progress
 from jaxqmc._core.types import AnyArray, Times
 from jaxqmc._exercise.rights import with_exercise_times
 from jaxqmc._exposure.collateral import Collateral
-from jaxqmc._exposure.fit_derivative import with_derivative
 from jaxqmc._exposure.fit_error import checked_times, fit_biases
+from jaxqmc._exposure.gradients import with_jump_terms, with_moving_fits
 from jaxqmc._exposure.hedge import Clock
 from jaxqmc._exposure.netting import Margining, NettingPricer, ProfileFit
 from jaxqmc._exposure.pilot import fit_group, netted, no_values, pilot_blocks
@@ -92,11 +92,13 @@ def exposure(
         problem, scenarios = _planned(product, model, times, collateral, sampling.key)
         problem, biases, sizes = _fitted(problem, scenarios, np.array(times), score, count, sampling, progress)
         integrand, levels = problem.sampled()
-        integrand = integrand._replace(_payment_size=sizes)
+        jumps = integrand._smoothness == JUMP and is_traced(integrand)
+        integrand = (constant(integrand) if jumps else integrand)._replace(_payment_size=sizes)
         bias = jnp.pad(biases[:2], ((0, QUANTILE_ROWS), (0, 0))) + _policy_bias(problem, sampling)
         stages = doublings(integrand, sampling, "bridge + regression", progress, bias, levels)
         assert isinstance(problem.pricer, NettingPricer) and problem.pricer.marks is not None
         rows = settle(stages, sampling)[0]
+        rows = with_jump_terms(rows, problem, sampling) if jumps else rows
         return Exposure(times, quantile, *_profiles(rows, problem.pricer.marks, biases[2], sizes[0] != 0))
 
 
@@ -180,7 +182,7 @@ def _fitted(
         biases = fit_biases(still, constant(pricer), pilot, times.astype(float_type()), checked, key)
     problem = problem._replace(pricer=pricer)
     if checked is not None and pricer.moves and is_traced((problem.scheme, problem.product)):
-        problem = with_derivative(problem, still, count, sampling)
+        problem = with_moving_fits(problem, still, count, sampling)
     if any(group.other_policy is not None for group in groups):
         guarded = refuse_derivative(JUMP, _FITTED_POLICY, scales.fitted, (problem.product, problem.model))
         problem = problem._replace(pricer=problem.pricer._replace(scales=scales._replace(fitted=guarded)))

@@ -25,7 +25,7 @@ from jaxqmc._methods.base import DiscountedPayoff, Fit
 from jaxqmc._paths.block import Paths
 from jaxqmc._products.pricer import PathPricer
 
-_LEAST_BLOCK = 256
+_LEAST_BLOCK = 512
 
 
 class Margining(NamedTuple):
@@ -74,6 +74,7 @@ class NettingPricer(PathPricer):
     more_normals: int = static()  # for what happens between the nodes
     scales: Scales | None = None
     marks: Marks | None = None
+    weights: Array | None = None  # If given, the value is the sum of the rows times these.
 
     @property
     def bridge_normals(self) -> int:
@@ -81,7 +82,7 @@ class NettingPricer(PathPricer):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return 2 + QUANTILE_ROWS, len(self.margining.now)
+        return (2 + QUANTILE_ROWS, len(self.margining.now)) if self.weights is None else ()
 
     @property
     def smoothness(self) -> int:
@@ -114,7 +115,8 @@ class NettingPricer(PathPricer):
         nodes = jnp.asarray(self.dates)[self.margining.now]
         weights = jnp.ones((len(nodes), 1)) if paths.log_weights is None else jnp.exp(paths.log_weights[nodes])
         values = self.values(paths, normals)
-        return _rows(self.margining, self.marks, *values, paths.discounts[nodes], weights)
+        rows = _rows(self.margining, self.marks, *values, paths.discounts[nodes], weights)
+        return rows if self.weights is None else jnp.sum(self.weights[:, :, None] * rows, axis=(0, 1))
 
 
 @declared_smooth

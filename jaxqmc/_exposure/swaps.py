@@ -16,6 +16,8 @@ from jaxqmc._products.base import Context
 from jaxqmc._products.rates.periods import PeriodPricer
 from jaxqmc._products.rates.swap import Swap
 
+_BONDS_AT_ONCE = 256
+
 
 class SwapValue(Node):
     """On each date of exposure, the value of the periods that are paid after it."""
@@ -49,19 +51,23 @@ class SwapValue(Node):
         growth = (1 + periods.fixed_rate * jnp.asarray(periods.accruals))[:, None]
         held = None if entries is None else contract("dn,dp->np", jnp.asarray(self.entered, entries.dtype), entries)
 
-        def value(factors: PyTree, time: Array, to_come: Array, running: Array) -> Array:
-            own = jax.tree.map(lambda x: x[None], factors)
-            bonds = self.pricer.bonds(own, time[None], jnp.asarray(periods.dates)[None])[0]
-            each = jnp.where(to_come[:, None], periods.sign * (bonds[:-1] - growth * bonds[1:]), 0)
-            each += jnp.where(running[:, None], fixed * bonds[1:], 0)
-            return jnp.broadcast_to(jnp.sum(each if held is None else held * each, axis=0), count)
+        def value(factors: PyTree, times: Array, to_come: Array, running: Array) -> Array:
+            bonds = self.pricer.bonds(factors, times, jnp.tile(periods.dates, (len(times), 1)))
+            each = jnp.where(to_come[:, :, None], periods.sign * (bonds[:, :-1] - growth[None] * bonds[:, 1:]), 0)
+            each += jnp.where(running[:, :, None], fixed[None] * bonds[:, 1:], 0)
+            return jnp.broadcast_to(jnp.sum(each if held is None else held[None] * each, axis=1), (len(times), count))
 
         @jax.checkpoint
-        def unless_over(date: PyTree) -> Array:
-            return lax.cond(jnp.any(date[2] | date[3]), lambda: value(*date), lambda: jnp.zeros(count))
+        def unless_over(dates: PyTree) -> Array:
+            return lax.cond(jnp.any(dates[2] | dates[3]), lambda: value(*dates), lambda: jnp.zeros((size, count)))
 
-        factors = jax.tree.map(lambda x: x[self.nodes], paths.factors)
-        values = periods.face * lax.map(unless_over, (factors, self.times, self.to_come, self.running))
+        # Each turn of the loop has a fixed cost, so it takes several dates.
+        total = len(self.nodes)
+        size = min(max(_BONDS_AT_ONCE // len(periods.dates), 1), total)
+        rows = np.minimum(np.arange(total + -total % size), total - 1).reshape(-1, size)
+        factors = jax.tree.map(lambda x: x[self.nodes[rows]], paths.factors)
+        values = lax.map(unless_over, (factors, self.times[rows], self.to_come[rows], self.running[rows]))
+        values = periods.face * values.reshape(-1, count)[:total]
         if entries is None:
             return values
         return values * jnp.pad(jnp.cumsum(entries, axis=0), ((1, 0), (0, 0)))[self.passed]

@@ -133,6 +133,15 @@ class Sampling(NamedTuple):
         means = _differentiable(extent, report, job, self.jumps) if is_traced(job) else _means(extent, report, job)
         return integrand._guard(means[0], pointwise=False)
 
+    @compiled()
+    def slopes(self, integrand: Integrand, paths: int) -> Array:
+        """Numbers whose derivatives are those of `means` over so many `paths`. Their values mean nothing."""
+        jumps = _fit_jumps(constant(integrand), self.key) if integrand._smoothness == JUMP else None
+        extent = Extent(0, jumps.lines(paths) if jumps else paths, self.replicates, self.devices, self.block_size)
+        job = Job(integrand, self.points, self.key, jumps)
+        means = _differentiable(extent, lambda share: None, job, None)[0]
+        return integrand._guard(means, pointwise=False)
+
 
 def _means(extent: Extent, report: Callable[[float], None], job: Job) -> list[Array]:
     return traced_means(job, extent) if is_hidden(job) else host_means(job, extent, report)

@@ -85,6 +85,16 @@ def test_the_gradient_of_a_barriers_cva_has_its_jumps():
 
 
 @slow
+def test_each_replicate_of_a_digitals_cva_has_its_own_delta():
+    def replicates(spot):
+        return jq.exposure(jq.Digital(100, 1), dataclasses.replace(MODEL, spot=spot), QUARTERS, paths=1024).cva(0.02)
+
+    deltas = jax.jacrev(lambda spot: replicates(spot).replicate_values)(SPOT)
+    delta = np.exp(-RATE) * stats.norm.pdf(RATE / VOLATILITY - VOLATILITY / 2) / (SPOT * VOLATILITY)
+    assert_agrees(mean_of(deltas), weights(QUARTERS).sum() * delta, resolution=0.05)
+
+
+@slow
 def test_the_gradient_under_collateral_passes_through_the_fit():
     """With no threshold, what is left of a call is the positive part of its move."""
     normals = stats.norm.ppf((np.arange(800) + 0.5) / 800)

@@ -307,6 +307,40 @@ def test_a_forwards_exposure_is_a_call_under_any_model(model):
     assert_profile(found.positive, np.array(calls), 0.01)
 
 
+PAYING = jq.BlackScholes(100, RATE, 0.2, cash_dividends=jq.Dividends([0.3], [3.0]))
+PAIR = jq.BlackScholes([100, 90], RATE, [0.2, 0.3], correlation=0.4)
+LATE = jq.Payoff(lambda s: jnp.stack([s[0] - 100, s[1] - 100]), [0.5, 0.75], payments=[0.9, 1.0])
+
+
+@slow
+@pytest.mark.parametrize(
+    ("product", "model"),
+    [
+        (jq.Lookback(None, [1.0], continuous=True), MODEL),
+        (jq.Barrier(CALL, "in", upper=130, lower=70, rebate=2, continuous=True), PAYING),
+        (jq.Rainbow(100, 1, on="min"), jq.Quanto(PAIR, 0.01, 0.1, -0.3)),
+        (jq.OnAssets(jq.Digital(90, 1), 1), PAIR),
+        (jq.American(CALL, start=0.25), PAYING),
+        (jq.Cancellable(LATE, [0.6], 0.0), MODEL),
+        (jq.Cancellable(jq.Swap(0.03, [1, 2, 3]), [1, 2], 0.0, "holder"), RATES),
+        (jq.Bermudan(PUT, [0.5, 1]), jq.Bates(100, RATE, 0.04, 1.5, 0.04, 0.5, -0.7, 0.5, -0.1, 0.15)),
+    ],
+    ids=lambda item: type(item).__name__,
+)
+def test_a_trade_keeps_its_price_until_it_pays(product, model):
+    found, price = jq.exposure(product, model, [0.1, 0.2, 0.55]), jq.price(product, model, key=1)
+    error = abs(found.positive.value - found.negative.value - price.value)[:2]
+    bar = 4 * (found.positive.stderr + found.negative.stderr + price.stderr)[:2] + found.positive.bias[:2] + price.bias
+    assert np.all(error < bar) and np.all(bar < 0.04 * found.positive.value[:2] + 0.04 * found.negative.value[:2])
+    assert np.all(found.potential.value[:2] > found.positive.value[:2])
+
+
+@slow
+def test_a_tolerance_doubles_the_paths():
+    found = jq.exposure(CALL, MODEL, TIMES, tolerance=0.002)
+    assert found.positive.paths > 4096 and np.all(np.diff(found.positive.interval(), axis=0) < 0.004)
+
+
 @pytest.mark.parametrize(
     ("keywords", "error", "message"),
     [

@@ -111,6 +111,42 @@ def test_two_processes_agree_and_a_dead_worker_gives_an_error(expected):
     assert workers[0].returncode != 0
 
 
+def exposures(**keywords):
+    """A forward's CVA and its delta, and then its potential exposure."""
+    forward = jq.Portfolio([jq.European(100, 1), jq.European(100, 1, "put")], [1, -1])
+
+    def cva(spot):
+        found = jq.exposure(forward, jq.BlackScholes(spot, 0.04, 0.2), [0.5], paths=512, **keywords)
+        return found.cva(0.02).value, found.potential.value[0]
+
+    (value, potential), delta = jax.value_and_grad(cva, has_aux=True)(100.0)
+    return [float(x) for x in (value, delta, potential, cva(100.0)[0])]
+
+
+@pytest.mark.slow
+def test_an_exposure_is_the_same_on_devices_and_processes():
+    code = """
+        import sys, jax, numpy as np
+        address, rank = sys.argv[1], int(sys.argv[2])
+        jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address,
+                                   cluster_detection_method="deactivate")
+        from integration.test_devices import exposures
+        print("result", [exposures(), exposures(mesh=jax.sharding.Mesh(np.array(jax.devices()), ("all",)))], flush=True)
+    """
+    address = free_address()
+    workers = [start_python(code, address, rank, JAX_NUM_CPU_DEVICES="2", **SETTINGS) for rank in range(2)]
+    try:
+        outputs = [worker.communicate(timeout=600) for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    for output, errors in outputs:
+        results = [json.loads(line[7:]) for line in output.splitlines() if line.startswith("result")]
+        assert len(results) == 1, errors[-3000:]
+        # The hedge is fitted in float32, whose sums depend on the threads.
+        np.testing.assert_allclose(results[0], [exposures()] * 2, rtol=1e-5)
+
+
 @pytest.mark.slow
 def test_the_launch_script(tmp_path):
     book = tmp_path / "book.json"

@@ -98,6 +98,6 @@ def _check_from_market(trade: Trade, model: Model, book: LoadedBook) -> None:
 
 def _is_same(first: Model, second: Model) -> bool:
     (ours, structure), (theirs, other) = map(jax.tree.flatten, (first, second))
-    return bool(structure == other) and all(
+    return len({structure, other}) == 1 and all(
         np.array_equal(*pair, equal_nan=True) for pair in zip(ours, theirs, strict=True)
     )

@@ -1,0 +1,150 @@
+"""The parts of an exposure's derivative that are taken in reverse mode, each as the gradient of one mean.
+
+The sampling loop takes such a gradient on all cores and in constant memory, with what any jumps add.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqmc._core.compiling import loop_jit
+from jaxqmc._core.derivatives import Tree, constant
+from jaxqmc._core.numerics import safe_divide
+from jaxqmc._core.types import PyTree
+from jaxqmc._exercise.basis import Basis
+from jaxqmc._exercise.regression import RIDGES, solver
+from jaxqmc._exposure.netting import NettingPricer
+from jaxqmc._exposure.pilot import observed_blocks, on_date, pilot_blocks
+from jaxqmc._exposure.position import Position, ValueFit, fitted_values
+from jaxqmc._exposure.scenarios import Scenarios
+from jaxqmc._integration.estimate import Estimate, mean_of
+from jaxqmc._integration.sampling import Sampling
+from jaxqmc._methods.base import Fit
+from jaxqmc._paths.block import Paths
+from jaxqmc._pricing.checked import assemble
+from jaxqmc._pricing.problem import Problem
+from jaxqmc._simulation.scheme import Scheme
+
+
+class ResidualPricer(NettingPricer):
+    """The sum of all residuals, each times a function of the state. Each `fit` is a pair: the value's, and that one.
+
+    The coefficients b make the mean of ``functions * (flows - b @ functions)`` zero. So they move by the inverse of the
+    functions' Gram matrix times the derivative of that mean.
+    """
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return ()
+
+    def value(self, paths: Paths, normals: Array | None = None) -> Array:
+        def residuals(position: Position) -> Array:
+            assert position.watch is not None and position.fit is not None
+            seen, tracker, (fit, weights) = position.observed(paths), position.watch.tracker, position.fit  # type: ignore[misc]
+            fitted = fitted_values(tracker, constant(fit), seen.state, position.live, None).values
+            factors = fitted_values(*constant((tracker, weights, seen.state)), position.live, None).values
+            return jnp.sum(seen.alive * factors * (seen.later - fitted), axis=0)
+
+        return self.total(residuals, jnp.zeros_like(paths.returns[0, 0]))
+
+
+@loop_jit
+def _multipliers(group: Position, blocks: Paths, cotangents: Array) -> ValueFit:
+    """The cotangents of a group's coefficients, times the inverses of their Gram matrices."""
+
+    def of_position(case: tuple[Position, Array]) -> Array:
+        position, own = case
+        assert position.watch is not None and position.fit is not None
+        seen, tracker = observed_blocks(position, blocks), position.watch.tracker
+
+        def solved(index: Array, basis: Basis, cotangent: Array) -> Array:
+            now = on_date(seen, index)
+            solve = solver(basis(tracker, now.state), now.alive, jnp.asarray(RIDGES[:1], now.alive.dtype))
+            return len(now.alive) * solve(cotangent[None])[0]
+
+        dates = jnp.arange(len(own)), position.fit.basis, own
+        return lax.map(lambda date: lax.cond(date[2].any(), lambda: solved(*date), lambda: date[2]), dates)
+
+    assert group.fit is not None
+    bounds = jnp.broadcast_to(jnp.array([-jnp.inf, jnp.inf]), group.fit.bounds.shape)
+    return group.fit._replace(coefficients=lax.map(of_position, (group, cotangents)), bounds=bounds)
+
+
+def _gradient(
+    inputs: tuple[Scheme, NettingPricer],
+    change: Callable[[NettingPricer], NettingPricer],
+    method: Fit,
+    sampling: Sampling,
+    shares: Array,
+) -> PyTree:
+    """That of the changed pricer's value, with these `shares` of the replicates, on half of the paths."""
+
+    def mean(scheme: Scheme, pricer: NettingPricer) -> Array:
+        integrand = assemble(method, scheme, change(pricer), None)[0]
+        return jnp.sum(shares * sampling.slopes(integrand, max(sampling.paths // 2, 1)))
+
+    return jax.grad(mean, (0, 1), allow_int=True)(*inputs)
+
+
+def _with_gradient(
+    value: Tree, inputs: PyTree, held: PyTree, gradient: Callable[[PyTree, PyTree, Tree], PyTree]
+) -> Tree:
+    """The value, whose cotangent gives that of the inputs by ``gradient(inputs, held, cotangent)``."""
+
+    @jax.custom_vjp
+    def same(value: Tree, inputs: PyTree, held: PyTree) -> Tree:
+        return value
+
+    same.defvjp(lambda value, *others: (value, others), lambda kept, x: (None, gradient(*kept, x), None))
+    return same(constant(value), inputs, constant(held))
+
+
+def with_moving_fits(problem: Problem, scenarios: Scenarios, count: int, sampling: Sampling) -> Problem:
+    """The same problem, whose coefficients follow its inputs. Collateral needs that, since it is the fitted value.
+
+    They were fitted to `count` paths of the `scenarios`.
+    """
+    pricer, settings = problem.pricer, sampling._replace(key=None)  # type: ignore[arg-type]
+    assert isinstance(pricer, NettingPricer)
+    fitted = ResidualPricer(**vars(pricer._replace(groups=[group for group in pricer.groups if group.fit])))
+
+    def gradient(inputs: tuple[Scheme, NettingPricer], held: PyTree, cotangents: list[Array]) -> PyTree:
+        scenarios, method, key = held
+        blocks = pilot_blocks(scenarios, inputs[1].clock, key, count).paths
+        factors = [_multipliers(own, blocks, x) for own, x in zip(inputs[1].groups, cotangents, strict=True)]
+
+        def paired(pricer: NettingPricer) -> NettingPricer:
+            each = zip(pricer.groups, factors, strict=True)
+            return pricer._replace(groups=[own._replace(fit=(own.fit, x)) for own, x in each])
+
+        shares = jnp.full(settings.replicates, 1 / settings.replicates)
+        return _gradient(inputs, paired, method, settings._replace(key=key), shares)
+
+    coefficients = [group.fit.coefficients for group in fitted.groups if group.fit]
+    found = iter(
+        _with_gradient(coefficients, (problem.scheme, fitted), (scenarios, problem.fit, sampling.key), gradient)
+    )
+    groups = [own._replace(fit=own.fit and own.fit._replace(coefficients=next(found))) for own in pricer.groups]
+    return problem._replace(pricer=pricer._replace(groups=groups))
+
+
+def with_jump_terms(rows: Estimate, problem: Problem, sampling: Sampling) -> Estimate:
+    """The rows of a netting set that jumps, with their derivative. Jumps are sought in the one sum that is wanted."""
+    settings = sampling._replace(paths=rows.paths, key=None)  # type: ignore[arg-type]
+
+    def gradient(inputs: tuple[Scheme, NettingPricer], held: PyTree, cotangents: Array) -> PyTree:
+        # A mean and a single replicate both weigh the rows alike in each replicate. Anything else gives NaN.
+        weights = cotangents[..., jnp.argmax(abs(cotangents).sum(axis=(0, 1)))]
+        weights = safe_divide(weights, abs(weights).max())
+        shares = safe_divide(jnp.sum(weights[..., None] * cotangents, axis=(0, 1)), jnp.sum(weights**2))
+        alike = abs(weights[..., None] * shares[None, None] - cotangents).max() <= 1e-4 * abs(cotangents).max()
+        method, key = held
+        shares = jnp.where(alike, shares, jnp.nan)
+        return _gradient(inputs, lambda x: x._replace(weights=weights), method, settings._replace(key=key), shares)
+
+    inputs, held = (problem.scheme, problem.pricer), (problem.fit, sampling.key)
+    replicates = _with_gradient(rows.replicate_values, inputs, held, gradient)
+    replicates *= 1 if problem.valid is None else jnp.where(problem.valid, 1.0, jnp.nan)
+    return rows._replace(value=mean_of(replicates), replicate_values=replicates)
