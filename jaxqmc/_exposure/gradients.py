@@ -8,10 +8,12 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxqmc._core.compiling import loop_jit
 from jaxqmc._core.derivatives import Tree, constant
 from jaxqmc._core.numerics import safe_divide
+from jaxqmc._core.pytree import with_leaves
 from jaxqmc._core.types import PyTree
 from jaxqmc._exercise.basis import Basis
 from jaxqmc._exercise.regression import RIDGES, solver
@@ -72,33 +74,37 @@ def _multipliers(group: Position, blocks: Paths, cotangents: Array) -> ValueFit:
     return group.fit._replace(coefficients=lax.map(of_position, (group, cotangents)), bounds=bounds)
 
 
-def _gradient(
-    inputs: tuple[Scheme, NettingPricer],
-    change: Callable[[NettingPricer], NettingPricer],
-    method: Fit,
-    sampling: Sampling,
-    shares: Array,
-) -> PyTree:
-    """That of the changed pricer's value, with these `shares` of the replicates, on half of the paths."""
-
-    def mean(scheme: Scheme, pricer: NettingPricer) -> Array:
-        integrand = assemble(method, scheme, change(pricer), None)[0]
-        return jnp.sum(shares * sampling.slopes(integrand, max(sampling.paths // 2, 1)))
-
-    return jax.grad(mean, (0, 1), allow_int=True)(*inputs)
+Inputs = tuple[Scheme, NettingPricer]
+# From the inputs, what else is held, and a cotangent: a function of the inputs whose gradient is their cotangent.
+Adjoint = Callable[[Inputs, PyTree, PyTree], Callable[[Scheme, NettingPricer], Array]]
 
 
-def _with_gradient(
-    value: Tree, inputs: PyTree, held: PyTree, gradient: Callable[[PyTree, PyTree, Tree], PyTree]
-) -> Tree:
-    """The value, whose cotangent gives that of the inputs by ``gradient(inputs, held, cotangent)``."""
+def _with_gradient(value: Tree, inputs: Inputs, held: PyTree, adjoint: Adjoint) -> Tree:
+    """The same value, which now depends on the inputs."""
+
+    def forward(*arguments: PyTree) -> tuple[Tree, PyTree]:
+        value, inputs, held = jax.tree.map(lambda x: x.value, arguments)
+        given = enumerate(jax.tree.leaves(arguments[1]))
+        return value, ({index: x.value for index, x in given if x.perturbed and jnp.size(x.value)}, inputs, held)
+
+    def backward(kept: PyTree, cotangent: PyTree) -> PyTree:
+        moving, inputs, held = kept
+        cotangent = jax.tree.map(lambda x: jnp.zeros(x.shape) if isinstance(x, SymbolicZero) else x, cotangent)
+        function = adjoint(inputs, held, cotangent)
+        found = jax.grad(lambda moving: function(*with_leaves(inputs, moving)))(moving)
+        return None, with_leaves(inputs, dict.fromkeys(range(len(jax.tree.leaves(inputs)))) | found), None
 
     @jax.custom_vjp
-    def same(value: Tree, inputs: PyTree, held: PyTree) -> Tree:
+    def same(value: Tree, inputs: Inputs, held: PyTree) -> Tree:
         return value
 
-    same.defvjp(lambda value, *others: (value, others), lambda kept, x: (None, gradient(*kept, x), None))
+    same.defvjp(forward, backward, symbolic_zeros=True)
     return same(constant(value), inputs, constant(held))
+
+
+def _slopes(scheme: Scheme, pricer: NettingPricer, method: Fit, sampling: Sampling) -> Array:
+    """Those of each replicate, on half of the paths."""
+    return sampling.slopes(assemble(method, scheme, pricer, None)[0], max(sampling.paths // 2, 1))
 
 
 def with_moving_fits(problem: Problem, scenarios: Scenarios, count: int, sampling: Sampling) -> Problem:
@@ -110,21 +116,20 @@ def with_moving_fits(problem: Problem, scenarios: Scenarios, count: int, samplin
     assert isinstance(pricer, NettingPricer)
     fitted = ResidualPricer(**vars(pricer._replace(groups=[group for group in pricer.groups if group.fit])))
 
-    def gradient(inputs: tuple[Scheme, NettingPricer], held: PyTree, cotangents: list[Array]) -> PyTree:
+    def adjoint(inputs: Inputs, held: PyTree, cotangents: list[Array]) -> Callable[[Scheme, NettingPricer], Array]:
         scenarios, method, key = held
         blocks = pilot_blocks(scenarios, inputs[1].clock, key, count).paths
         factors = [_multipliers(own, blocks, x) for own, x in zip(inputs[1].groups, cotangents, strict=True)]
 
-        def paired(pricer: NettingPricer) -> NettingPricer:
-            each = zip(pricer.groups, factors, strict=True)
-            return pricer._replace(groups=[own._replace(fit=(own.fit, x)) for own, x in each])
+        def residual(scheme: Scheme, pricer: NettingPricer) -> Array:
+            groups = [own._replace(fit=(own.fit, x)) for own, x in zip(pricer.groups, factors, strict=True)]
+            return _slopes(scheme, pricer._replace(groups=groups), method, settings._replace(key=key)).mean()
 
-        shares = jnp.full(settings.replicates, 1 / settings.replicates)
-        return _gradient(inputs, paired, method, settings._replace(key=key), shares)
+        return residual
 
     coefficients = [group.fit.coefficients for group in fitted.groups if group.fit]
     found = iter(
-        _with_gradient(coefficients, (problem.scheme, fitted), (scenarios, problem.fit, sampling.key), gradient)
+        _with_gradient(coefficients, (problem.scheme, fitted), (scenarios, problem.fit, sampling.key), adjoint)
     )
     groups = [own._replace(fit=own.fit and own.fit._replace(coefficients=next(found))) for own in pricer.groups]
     return problem._replace(pricer=pricer._replace(groups=groups))
@@ -134,17 +139,17 @@ def with_jump_terms(rows: Estimate, problem: Problem, sampling: Sampling) -> Est
     """The rows of a netting set that jumps, with their derivative. Jumps are sought in the one sum that is wanted."""
     settings = sampling._replace(paths=rows.paths, key=None)  # type: ignore[arg-type]
 
-    def gradient(inputs: tuple[Scheme, NettingPricer], held: PyTree, cotangents: Array) -> PyTree:
+    def adjoint(inputs: Inputs, held: PyTree, cotangents: Array) -> Callable[[Scheme, NettingPricer], Array]:
         # A mean and a single replicate both weigh the rows alike in each replicate. Anything else gives NaN.
         weights = cotangents[..., jnp.argmax(abs(cotangents).sum(axis=(0, 1)))]
         weights = safe_divide(weights, abs(weights).max())
         shares = safe_divide(jnp.sum(weights[..., None] * cotangents, axis=(0, 1)), jnp.sum(weights**2))
         alike = abs(weights[..., None] * shares[None, None] - cotangents).max() <= 1e-4 * abs(cotangents).max()
-        method, key = held
-        shares = jnp.where(alike, shares, jnp.nan)
-        return _gradient(inputs, lambda x: x._replace(weights=weights), method, settings._replace(key=key), shares)
+        shares, own = jnp.where(alike, shares, jnp.nan), settings._replace(key=held[1])
+        return lambda scheme, pricer: jnp.sum(shares * _slopes(scheme, pricer._replace(weights=weights), held[0], own))
 
+    assert isinstance(problem.pricer, NettingPricer)
     inputs, held = (problem.scheme, problem.pricer), (problem.fit, sampling.key)
-    replicates = _with_gradient(rows.replicate_values, inputs, held, gradient)
+    replicates = _with_gradient(rows.replicate_values, inputs, held, adjoint)
     replicates *= 1 if problem.valid is None else jnp.where(problem.valid, 1.0, jnp.nan)
     return rows._replace(value=mean_of(replicates), replicate_values=replicates)

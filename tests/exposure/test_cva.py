@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from future_values import CALL, MODEL, PUT, RATE, SPOT, VOLATILITY
 from oracles import assert_agrees, black_scholes, derivative, discrete_knock_out, mean_of
-from scipy import stats
+from scipy import integrate, optimize, stats
 from test_exposure import RATES, SMILE, SWAP, TIMES, swaptions
 
 import jaxqmc as jq
@@ -91,7 +91,7 @@ def test_each_replicate_of_a_digitals_cva_has_its_own_delta():
 
     deltas = jax.jacrev(lambda spot: replicates(spot).replicate_values)(SPOT)
     delta = np.exp(-RATE) * stats.norm.pdf(RATE / VOLATILITY - VOLATILITY / 2) / (SPOT * VOLATILITY)
-    assert_agrees(mean_of(deltas), weights(QUARTERS).sum() * delta, resolution=0.05)
+    assert_agrees(mean_of(deltas), weights(QUARTERS).sum() * delta, 1e-12, resolution=0.05)
 
 
 @slow
@@ -145,16 +145,20 @@ def test_a_fitted_policy_refuses_a_derivative_and_a_given_one_is_held():
         gradients(put, MODEL, [0.75])
     held = dataclasses.replace(put, policy=jq.exercise_policy(put, MODEL))
 
-    def cva(spot, key):
-        return jq.exposure(held, dataclasses.replace(MODEL, spot=spot), [0.75], key=key, paths=2**14).cva(0.02).value
+    def later(spot):
+        return black_scholes(spot, 105, RATE, VOLATILITY, 0.5, kind="put")
 
-    difference = mean_of([(cva(101.0, key) - cva(99.0, key)) / 2 for key in range(6)])
-    found = gradients(held, MODEL, [0.75], paths=2**14).spot
-    assert (
-        abs(found.value - difference.value)
-        < 5 * np.hypot(found.stderr, difference.stderr)
-        < 0.25 * abs(difference.value)
-    )
+    def cva(spot):
+        """The paths that are above the boundary after half a year keep the put."""
+        law = stats.lognorm(VOLATILITY * 0.5**0.5, scale=spot * np.exp((RATE - VOLATILITY**2 / 2) / 2))
+        return (
+            weights([0.75])[0] * np.exp(-RATE / 2) * integrate.quad(lambda x: later(x) * law.pdf(x), boundary, 300)[0]
+        )
+
+    boundary = optimize.brentq(lambda spot: later(spot) - (105 - spot), 60, 105)
+    found, delta = gradients(held, dataclasses.replace(MODEL, spot=115), [0.75]).spot, derivative(cva, 115, 0.1)
+    # The fitted boundary is not quite the best one.
+    assert_agrees(found, delta, 0.03 * abs(delta), resolution=0.1)
 
 
 @slow

@@ -157,7 +157,8 @@ class _Scheduled(American, built_in=True):
         return [*super()._special_times(), *self.model_times]
 
     def _with_times(self, times: Times, observed: Times = ()) -> American:
-        return super()._with_times(times, observed or self.observed)
+        """It keeps those at which it is observed."""
+        return self._replace(model_times=tuple(time for time in times if 0 < time < self.maturity))
 
     def _schedule(self) -> list[float]:
         """Exercise on a date stands for that up to halfway to the next. So each observed time lies halfway."""
