@@ -11,11 +11,10 @@ from jaxqmc._books.exposure.write import exposures_as_table, exposures_as_workbo
 from jaxqmc._books.price.pricing import INTERRUPTED
 from jaxqmc._books.read.credit import credit_of
 from jaxqmc._books.read.load import LoadedBook
-from jaxqmc._books.read.sheets.workbook import import_openpyxl
 from jaxqmc._books.write.results import as_json
 from jaxqmc._cli import process
-from jaxqmc._cli.files import check_output, print_message, read_with_market
-from jaxqmc._cli.outputs import write_outputs
+from jaxqmc._cli.files import print_message, read_with_market
+from jaxqmc._cli.outputs import check_outputs, write_outputs
 from jaxqmc._cli.writing import write_file
 from jaxqmc._core.checks import as_count, as_times, show
 from jaxqmc._exposure.exposure import as_level, pilot_size
@@ -68,15 +67,7 @@ def _checked_format(flags: argparse.Namespace) -> str:
     if extension == ".csv" and not flags.format:
         raise ValueError(f"exposures are written as a table, as .json or as .xlsx, got {flags.output}")
     form = flags.format or {".json": "json", ".xlsx": "xlsx"}.get(extension, "table")
-    paths = [path for path in (flags.output, flags.plot) if path is not None]
-    for path in paths:
-        check_output(path, flags)
-    if len(set(map(os.path.realpath, paths))) < len(paths):
-        raise ValueError(f"--output and --plot must be different files, got {flags.plot} for both")
-    if form == "xlsx":
-        import_openpyxl()
-        if flags.output is None:
-            raise ValueError("a workbook needs a file: add --output exposure.xlsx")
+    check_outputs(flags, "plot", form)
     if flags.plot is not None:
         image_format(flags.plot)
         new_figure()

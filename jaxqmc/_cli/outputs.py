@@ -1,10 +1,13 @@
 """Writing a long run's results so that they are never lost."""
 
+import argparse
 import gc
+import os
 import sys
 from collections.abc import Callable, Iterable
 
-from jaxqmc._cli.files import print_output
+from jaxqmc._books.read.sheets.workbook import import_openpyxl
+from jaxqmc._cli.files import check_output, print_output
 from jaxqmc._cli.writing import write_file
 
 
@@ -43,3 +46,16 @@ def _made(path: str, workbook: Callable[[], bytes]) -> bytes:
     finally:
         sys.unraisablehook = hook
     raise failure
+
+
+def check_outputs(flags: argparse.Namespace, second: str, form: str) -> None:
+    """Refuse, before the work is done, an `--output` in this form, or a `second` flag's file, that would be lost."""
+    paths = [path for path in (flags.output, getattr(flags, second)) if path is not None]
+    for path in paths:
+        check_output(path, flags)
+    if len(set(map(os.path.realpath, paths))) < len(paths):
+        raise ValueError(f"--output and --{second} must be different files, got {paths[1]} for both")
+    if form == "xlsx":
+        import_openpyxl()
+        if flags.output is None:
+            raise ValueError("a workbook needs a file: add --output results.xlsx")

@@ -7,14 +7,13 @@ import os
 from jaxqmc._books.price.pricing import INTERRUPTED, SPOT_SHIFTS, VOLATILITY_SHIFTS, book_risk, price_book
 from jaxqmc._books.price.rows import Row
 from jaxqmc._books.price.totals import Report
-from jaxqmc._books.read.sheets.workbook import import_openpyxl
 from jaxqmc._books.write.results import as_csv, as_json, totals_as_csv
 from jaxqmc._books.write.results_workbook import as_workbook
 from jaxqmc._books.write.table import as_table, totals_as_table
 from jaxqmc._books.write.total_lines import listed
 from jaxqmc._cli import process
-from jaxqmc._cli.files import check_output, print_message, read_book
-from jaxqmc._cli.outputs import write_outputs
+from jaxqmc._cli.files import print_message, read_book
+from jaxqmc._cli.outputs import check_outputs, write_outputs
 
 _MOST_MESSAGES = 20
 _BYTE_ORDER_MARK = "\ufeff"
@@ -57,15 +56,7 @@ def _scenarios(flags: argparse.Namespace) -> list[tuple[float, float]]:
 
 def _check_outputs(flags: argparse.Namespace, form: str, scenarios: bool) -> None:
     """Refuse, before the work is done, whatever would lose its results."""
-    paths = [path for path in (flags.output, flags.totals) if path is not None]
-    for path in paths:
-        check_output(path, flags)
-    if len(set(map(os.path.realpath, paths))) < len(paths):
-        raise ValueError(f"--output and --totals must be different files, got {flags.totals} for both")
-    if form == "xlsx":
-        import_openpyxl()
-        if flags.output is None:
-            raise ValueError("a workbook needs a file: add --output results.xlsx")
+    check_outputs(flags, "totals", form)
     if form == "csv" and scenarios and flags.totals is None:
         raise ValueError(
             "CSV results have one row for each trade, so scenarios need a file of their own: add --totals FILE"

@@ -91,7 +91,9 @@ class Basis(NamedTuple):
     leader: Array | None = None
 
     @classmethod
-    def of(cls, tracker: Tracker, now: ExerciseState, ahead: Array, crossing: Array, values: Array) -> Self:
+    def of(
+        cls, tracker: Tracker, now: ExerciseState, ahead: Array, crossing: Array, values: Array, sobol: bool = False
+    ) -> Self:
         """Fit it to many paths. Those that are `crossing` lie near the boundary.
 
         `ahead` is the deviation that is still to come, over that so far. `values` are those of holding on.
@@ -108,7 +110,8 @@ class Basis(NamedTuple):
         found = count >= _FEWEST_CROSSINGS
         centres = jnp.stack([strike, jnp.where(found, mean, strike)])
         widths = jnp.stack([width, jnp.where(found, jnp.maximum(deviation, 0.02), width)])
-        sample = x[:: max(len(x) // _RANGE_SAMPLE, 1)]
+        # Sobol points at an even stride all lie in one small cell.
+        sample = x[:_RANGE_SAMPLE] if sobol else x[:: max(len(x) // _RANGE_SAMPLE, 1)]
         ranking = _Ranking.of(tracker, now.spots)
         gap = ranking.gaps[0].mean() * 2.5 * jnp.clip(ahead, 0.1, 1.5) if ranking.gaps else jnp.ones(())
         others = Scale.of(_variables(ranking, now, gap)[0])

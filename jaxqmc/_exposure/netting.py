@@ -26,6 +26,7 @@ from jaxqmc._paths.block import Paths
 from jaxqmc._products.pricer import PathPricer
 
 _LEAST_BLOCK = 512
+_LEAST_SCALE = 1e-12  # It keeps the sign.
 
 
 class Margining(NamedTuple):
@@ -58,7 +59,8 @@ class Scales(NamedTuple):
             return x.sum(axis=1, keepdims=True)
 
         hedges = (2 * total(later**2) > total(hedge**2)).astype(unit.dtype)
-        return cls(jnp.clip(safe_divide(total(fitted * (later - hedges * hedge)), total(fitted**2), 1), 0, 1.5), hedges)
+        slopes = safe_divide(total(fitted * (later - hedges * hedge)), total(fitted**2), 1)
+        return cls(jnp.clip(slopes, _LEAST_SCALE, 1.5), hedges)
 
     def __call__(self, values: Values) -> tuple[Array, Array]:
         return self.fitted * values.fitted, values.later - self.hedge * values.hedge

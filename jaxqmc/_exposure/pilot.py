@@ -23,7 +23,7 @@ from jaxqmc._points.pilot import Purpose
 from jaxqmc._products.rights.trackers import Tracker
 
 _ITERATIONS = 5
-_TINY = 1e-25  # a value that has a sign and no size
+_TINY = 1e-18  # a value that has a sign and no size
 
 
 class Pilot(NamedTuple):
@@ -80,11 +80,12 @@ def _regress(
     tracker: Tracker, seen: Observed, target: Array, terms: tuple[Array, np.ndarray], ahead: Array, ending: Array
 ) -> tuple[ValueFit, Fitted]:
     """One date's fit to the later flows less their later hedge. The knots crowd at the paths `ending` soonest."""
-    basis = Basis.of(tracker, seen.state, ahead, ending, target)
+    basis = Basis.of(tracker, seen.state, ahead, ending, target, sobol=True)
     functions = basis(tracker, seen.state)
     coefficients = hedged_fit(functions, *terms, target, seen.alive, _ITERATIONS)
+    # A trade that pays on no path of the pilot is taken to be an option, whose payments are rare.
     gains, losses = (jnp.any(side * seen.alive * seen.later > 0) for side in (1, -1))
-    bounds = jnp.stack([jnp.where(gains & ~losses, _TINY, -jnp.inf), jnp.where(losses & ~gains, -_TINY, jnp.inf)])
+    bounds = jnp.stack([jnp.where(losses, -jnp.inf, _TINY), jnp.where(losses & ~gains, -_TINY, jnp.inf)])
     fit = ValueFit(basis, coefficients[0], coefficients[1:], bounds.astype(target.dtype))
     return fit, fitted_on_date(fit, functions, terms[0])
 

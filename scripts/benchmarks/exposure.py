@@ -96,7 +96,7 @@ def gradient_job(kinds: list[str], collateral: bool, paths: int) -> Iterator[dic
 
 
 def coverage_job(keys: int) -> Iterator[dict[str, object]]:
-    """A call and a forward under Black-Scholes, beside their closed forms."""
+    """A call and a forward under Black-Scholes, beside closed forms and quadrature."""
     from scipy import stats
 
     import jaxqmc as jq
@@ -113,11 +113,19 @@ def coverage_job(keys: int) -> Iterator[dict[str, object]]:
             distance - 0.2 * np.sqrt(life)
         )
 
-    for name, product, expected in (
-        ("call", jq.European(100, 1), (call(100, 100, 1), call(high, 100, 1 - times))),
-        ("forward", jq.Payoff(lambda s: s[0] - 100, [1.0]), (call(100, strikes, times), high - strikes)),
+    def collateralised(time: float) -> list[float]:
+        then, normals = max(time - 14 / 365, 0), stats.norm.ppf((np.arange(2000) + 0.5) / 2000)
+        before = 100 * np.exp(0.01 * then + 0.2 * then**0.5 * normals)[:, None]
+        after = before * np.exp(0.01 * (time - then) + 0.2 * (time - then) ** 0.5 * normals)
+        left = call(after, 100, 1 - time) - call(before, 100, 1 - then)
+        return [np.exp(-0.03 * time) * np.maximum(left, 0).mean(), np.quantile(left, 0.975)]
+
+    for name, product, collateral, expected in (
+        ("call", jq.European(100, 1), None, (call(100, 100, 1), call(high, 100, 1 - times))),
+        ("forward", jq.Payoff(lambda s: s[0] - 100, [1.0]), None, (call(100, strikes, times), high - strikes)),
+        ("call with collateral", jq.European(100, 1), jq.Collateral(), np.transpose(list(map(collateralised, times)))),
     ):
-        found = [jq.exposure(product, model, times, key=key) for key in range(keys)]
+        found = [jq.exposure(product, model, times, collateral=collateral, key=key) for key in range(keys)]
         for figure, truth in zip(("positive", "potential"), expected, strict=True):
             low, top = np.moveaxis([getattr(each, figure).interval() for each in found], 1, 0)
             errors = abs((low + top) / 2 / truth - 1)
@@ -152,5 +160,5 @@ def main() -> None:
             )
     if "coverage" in arguments.parts:
         print("\n| figure | inside their intervals | error: root mean square, largest |\n|---|---|---|")
-        for row in measure("exposure.coverage_job", 40):
+        for row in measure("exposure.coverage_job", 200):
             print("| {case} | {inside:.0%} | {rms:.2%}, {most:.2%} |".format(**row))

@@ -119,6 +119,11 @@ def test_today_has_the_price_and_maturity_has_nothing():
     assert found.potential.value[0] == pytest.approx(2 * price, rel=0.002) and not found.potential.value[4:].any()
 
 
+def test_payments_that_the_pilot_misses_still_count():
+    found = jq.exposure(jq.European(225, 1), MODEL, TIMES, pilot_paths=1024, paths=2**15)
+    assert_profile(found.positive, np.full(6, black_scholes(SPOT, 225, RATE, VOLATILITY, 1)), 0.5)
+
+
 def cash(amount):
     return {"beside": lambda time: amount * np.exp(-RATE * (1 - time))}
 
@@ -274,6 +279,16 @@ def test_collateral_leaves_the_move_over_the_margin_period(threshold):
         masses.append(start[near, None] * transition(time - then)[near, near])
     found = jq.exposure(jq.Portfolio([CALL, PUT], [1, -1]), MODEL, times, collateral=jq.Collateral(threshold))
     assert_profiles(found, profiles(values, masses, times), 0.01, slack=0.002)
+
+
+@slow
+def test_a_collateralised_call_is_right_near_its_maturity_on_every_key():
+    """The fit's own error counts in full there, and its kink is sharp."""
+    before, after = (black_scholes(SPOTS, 100, RATE, VOLATILITY, life) for life in (0.05 + 14 / 365, 0.05))
+    masses = transition(0.95 - 14 / 365)[len(SPOTS) // 2][:, None] * transition(14 / 365)
+    expected = profiles([after[None] - before[:, None]], [masses], [0.95])
+    for key in range(8):
+        assert_profiles(jq.exposure(CALL, MODEL, [0.95], collateral=jq.Collateral(), key=key), expected, 0.01)
 
 
 @slow

@@ -82,6 +82,23 @@ def free_address():
         return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
+def in_two_processes(code, **environment):
+    """The one result that each prints, and their exit statuses."""
+    address = free_address()
+    workers = [start_python(code, address, rank, **SETTINGS, **environment) for rank in range(2)]
+    try:
+        outputs = [worker.communicate(timeout=300) for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    found = []
+    for output, errors in outputs:
+        results = [json.loads(line[7:]) for line in output.splitlines() if line.startswith("result")]
+        assert len(results) == 1, errors[-3000:]
+        found += results
+    return found, [worker.returncode for worker in workers]
+
+
 @pytest.mark.slow
 def test_two_processes_agree_and_a_dead_worker_gives_an_error(expected):
     code = """
@@ -97,18 +114,9 @@ def test_two_processes_agree_and_a_dead_worker_gives_an_error(expected):
             os._exit(0)
         print("result", [float(x) for x in both(100.0)], flush=True)
     """
-    address = free_address()
-    workers = [start_python(code, address, rank, **SETTINGS) for rank in range(2)]
-    try:
-        outputs = [worker.communicate(timeout=300) for worker in workers]
-    finally:
-        for worker in workers:
-            worker.kill()
-    for output, errors in outputs:
-        results = [json.loads(line[7:]) for line in output.splitlines() if line.startswith("result")]
-        assert len(results) == 1, errors[-3000:]
-        np.testing.assert_allclose(results[0], expected, rtol=1e-12)
-    assert workers[0].returncode != 0
+    results, statuses = in_two_processes(code)
+    np.testing.assert_allclose(results, [expected] * 2, rtol=1e-12)
+    assert statuses[0] != 0
 
 
 def exposures(**keywords):
@@ -133,18 +141,8 @@ def test_an_exposure_is_the_same_on_devices_and_processes():
         from integration.test_devices import exposures
         print("result", [exposures(), exposures(mesh=jax.sharding.Mesh(np.array(jax.devices()), ("all",)))], flush=True)
     """
-    address = free_address()
-    workers = [start_python(code, address, rank, JAX_NUM_CPU_DEVICES="2", **SETTINGS) for rank in range(2)]
-    try:
-        outputs = [worker.communicate(timeout=600) for worker in workers]
-    finally:
-        for worker in workers:
-            worker.kill()
-    for output, errors in outputs:
-        results = [json.loads(line[7:]) for line in output.splitlines() if line.startswith("result")]
-        assert len(results) == 1, errors[-3000:]
-        # The hedge is fitted in float32, whose sums depend on the threads.
-        np.testing.assert_allclose(results[0], [exposures()] * 2, rtol=1e-5)
+    # The hedge is fitted in float32, whose sums depend on the threads.
+    np.testing.assert_allclose(in_two_processes(code, JAX_NUM_CPU_DEVICES="2")[0], [[exposures()] * 2] * 2, rtol=1e-5)
 
 
 @pytest.mark.slow
