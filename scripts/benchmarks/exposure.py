@@ -160,5 +160,5 @@ def main() -> None:
             )
     if "coverage" in arguments.parts:
         print("\n| figure | inside their intervals | error: root mean square, largest |\n|---|---|---|")
-        for row in measure("exposure.coverage_job", 200):
+        for row in measure("exposure.coverage_job", 40):
             print("| {case} | {inside:.0%} | {rms:.2%}, {most:.2%} |".format(**row))
