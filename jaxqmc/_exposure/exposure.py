@@ -24,7 +24,7 @@ from jaxqmc._exposure.profiles import Exposure
 from jaxqmc._exposure.quantile import QUANTILE_ROWS, Marks
 from jaxqmc._exposure.scenarios import Scenarios, stepped
 from jaxqmc._exposure.simulate import Observations
-from jaxqmc._exposure.trades import PositionMaker, holdings_of, with_swaps
+from jaxqmc._exposure.trades import NettedTrades, holdings_of, with_swaps
 from jaxqmc._integration.estimate import Estimate, summarise
 from jaxqmc._integration.expect import doublings, settle
 from jaxqmc._integration.layout import on_mesh_of
@@ -149,7 +149,7 @@ def _planned(
     grid, scheme = steps.grid, scenarios.scheme
     dates, places = np.unique(grid.nodes([*times, *earlier]), return_inverse=True)
     clock = Clock.of(scenarios, np.union1d(dates, grid.nodes([0, *(holding.product.maturity for holding in holdings)])))
-    groups = PositionMaker(scenarios, context_of(scheme, grid, key), dates, clock, given, key).groups(holdings)
+    groups = NettedTrades(scenarios, context_of(scheme, grid, key), dates, clock, given, key).groups(holdings)
     now, then = np.split(places.astype(np.int32), 2)
     pricer = NettingPricer(groups, dates, clock, Margining(now, then, collateral), scenarios.bridge_normals)
     levels = None if steps.counts is None else StepLevels.of(whole, model, steps, scheme, False)

@@ -19,7 +19,7 @@ from jaxqmc._exercise.basis import Basis
 from jaxqmc._exercise.regression import RIDGES, solver
 from jaxqmc._exposure.netting import NettingPricer
 from jaxqmc._exposure.pilot import observed_blocks, on_date, pilot_blocks
-from jaxqmc._exposure.position import Position, ValueFit, fitted_values
+from jaxqmc._exposure.position import NettedTrade, ValueFit, fitted_values
 from jaxqmc._exposure.scenarios import Scenarios
 from jaxqmc._integration.estimate import Estimate, mean_of
 from jaxqmc._integration.sampling import Sampling
@@ -42,7 +42,7 @@ class ResidualPricer(NettingPricer):
         return ()
 
     def value(self, paths: Paths, normals: Array | None = None) -> Array:
-        def residuals(position: Position) -> Array:
+        def residuals(position: NettedTrade) -> Array:
             assert position.watch is not None and position.fit is not None
             seen, tracker, (fit, weights) = position.observed(paths), position.watch.tracker, position.fit  # type: ignore[misc]
             fitted = fitted_values(tracker, constant(fit), seen.state, position.live, None).values
@@ -53,10 +53,10 @@ class ResidualPricer(NettingPricer):
 
 
 @loop_jit
-def _multipliers(group: Position, blocks: Paths, cotangents: Array) -> ValueFit:
+def _multipliers(group: NettedTrade, blocks: Paths, cotangents: Array) -> ValueFit:
     """The cotangents of a group's coefficients, times the inverses of their Gram matrices."""
 
-    def of_position(case: tuple[Position, Array]) -> Array:
+    def of_position(case: tuple[NettedTrade, Array]) -> Array:
         position, own = case
         assert position.watch is not None and position.fit is not None
         seen, tracker = observed_blocks(position, blocks), position.watch.tracker

@@ -18,7 +18,7 @@ from jaxqmc._core.pytree import static
 from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._exposure.collateral import Collateral
 from jaxqmc._exposure.hedge import Clock
-from jaxqmc._exposure.position import Position, Values
+from jaxqmc._exposure.position import NettedTrade, Values
 from jaxqmc._exposure.quantile import QUANTILE_ROWS, Marks
 from jaxqmc._integration.integrand import Integrand
 from jaxqmc._methods.base import DiscountedPayoff, Fit
@@ -69,7 +69,7 @@ class Scales(NamedTuple):
 class NettingPricer(PathPricer):
     """Its value has rows for the positive exposure, the negative one and the quantile, each over the times."""
 
-    groups: list[Position]
+    groups: list[NettedTrade]
     dates: AnyArray  # the nodes with values
     clock: Clock
     margining: Margining
@@ -94,7 +94,7 @@ class NettingPricer(PathPricer):
     def width(self) -> int:
         return 2 * len(self.dates)
 
-    def total(self, function: Callable[[Position], PyTree], zero: PyTree) -> PyTree:
+    def total(self, function: Callable[[NettedTrade], PyTree], zero: PyTree) -> PyTree:
         """The sum of the function over the trades, one at a time."""
         each = function if self.smoothness == JUMP else jax.checkpoint(function)
         for group in self.groups:

@@ -14,7 +14,7 @@ from jaxqmc._exercise.basis import Basis
 from jaxqmc._exercise.regression import all_paths, hedged_fit, in_single_precision
 from jaxqmc._exposure.hedge import Clock
 from jaxqmc._exposure.netting import NettingPricer, Scales
-from jaxqmc._exposure.position import Fitted, Observed, Position, ValueFit, Values, fitted_on_date
+from jaxqmc._exposure.position import Fitted, NettedTrade, Observed, ValueFit, Values, fitted_on_date
 from jaxqmc._exposure.quantile import Marks
 from jaxqmc._exposure.scenarios import Scenarios
 from jaxqmc._integration.sampling import SOBOL
@@ -61,7 +61,7 @@ def restored(block: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(float_type()), block)
 
 
-def observed_blocks(position: Position, blocks: Paths) -> Observed:
+def observed_blocks(position: NettedTrade, blocks: Paths) -> Observed:
     """With the blocks on a first axis."""
 
     def observed(block: Paths) -> Observed:
@@ -90,7 +90,7 @@ def _regress(
     return fit, fitted_on_date(fit, functions, terms[0])
 
 
-def _fit_position(position: Position, pilot: PilotPaths) -> tuple[PyTree, Values]:
+def _fit_position(position: NettedTrade, pilot: PilotPaths) -> tuple[PyTree, Values]:
     """Its fit and its responses, and its `values` on each block."""
     blocks = pilot.paths
     if position.watch is None:
@@ -125,10 +125,10 @@ def _fit_position(position: Position, pilot: PilotPaths) -> tuple[PyTree, Values
 
 
 @loop_jit
-def fit_group(group: Position, pilot: PilotPaths, totals: Values) -> tuple[Values, PyTree]:
+def fit_group(group: NettedTrade, pilot: PilotPaths, totals: Values) -> tuple[Values, PyTree]:
     """The `totals` with these trades' values added, and their fits and responses."""
 
-    def add(totals: Values, position: Position) -> tuple[Values, PyTree]:
+    def add(totals: Values, position: NettedTrade) -> tuple[Values, PyTree]:
         fit, values = _fit_position(position, pilot)
         return jax.tree.map(jnp.add, totals, values), fit
 

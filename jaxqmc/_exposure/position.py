@@ -92,7 +92,7 @@ class Observed(NamedTuple):
     entries: Array | None  # as `SwapValue` takes them
 
 
-class Position(Node):
+class NettedTrade(Node):
     """A swap has a value by formula, a swaption has both parts, and any other trade has a `watch` alone."""
 
     quantity: Real

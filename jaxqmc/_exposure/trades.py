@@ -16,7 +16,7 @@ from jaxqmc._core.types import AnyArray, PyTree, Real
 from jaxqmc._exercise.policy import PolicyPricer
 from jaxqmc._exercise.rights import PROBES, fixing_dates
 from jaxqmc._exposure.hedge import Clock, Intervals
-from jaxqmc._exposure.position import OwnGrid, Position, Watch
+from jaxqmc._exposure.position import NettedTrade, OwnGrid, Watch
 from jaxqmc._exposure.scenarios import Scenarios
 from jaxqmc._exposure.swaps import SwapValue
 from jaxqmc._models.base import Model
@@ -63,7 +63,7 @@ def with_swaps(product: Product) -> list[Product]:
     return [product, *(part.swap for part in product._parts() if isinstance(part, Swaption))]
 
 
-class PositionMaker(NamedTuple):
+class NettedTrades(NamedTuple):
     """What every position is made from."""
 
     scenarios: Scenarios
@@ -73,7 +73,7 @@ class PositionMaker(NamedTuple):
     model: Model  # as the user gave it
     key: AnyArray
 
-    def groups(self, holdings: Sequence[Holding]) -> list[Position]:
+    def groups(self, holdings: Sequence[Holding]) -> list[NettedTrade]:
         """The leaves of each have its trades on a first axis."""
         shapes = defaultdict(list)
         for position in map(self._position, holdings):
@@ -81,12 +81,12 @@ class PositionMaker(NamedTuple):
             shapes[structure, tuple(map(np.shape, leaves))].append(position)
         return [jax.tree.map(stacked_leaves, *alike) for alike in shapes.values()]
 
-    def _position(self, holding: Holding) -> Position:
+    def _position(self, holding: Holding) -> NettedTrade:
         product, assets, quantity = holding
         quantity = quantity if isinstance(quantity, Array) else np.asarray(quantity, float_type())
         context, selection = (self.context, None) if assets is None else self.context.on(assets)
         if isinstance(product, Swap) and not is_custom(product):
-            return Position(quantity, SwapValue.of(product, context, self.dates))
+            return NettedTrade(quantity, SwapValue.of(product, context, self.dates))
         nodes, last, continuous = self._own_nodes(product)
         grid, end = Grid(context.grid.times[nodes], last), len(nodes) - 1
         view, own, live = OwnGrid(nodes, selection, continuous), context._replace(grid=grid), self.dates < nodes[last]
@@ -107,7 +107,7 @@ class PositionMaker(NamedTuple):
         spots = np.arange(self.context.assets) if selection is None else selection.indices
         drivers = np.concatenate([spots[: None if on_spots else 0], self.context.assets + factors]).astype(np.int32)
         intervals = Intervals.of(self.clock, context.grid.times, self.dates, nodes[last])
-        return Position(quantity, swap, view, watch, live, ahead, factors, intervals, drivers, policy, other)
+        return NettedTrade(quantity, swap, view, watch, live, ahead, factors, intervals, drivers, policy, other)
 
     def _own_nodes(self, product: Product) -> tuple[np.ndarray, int, bool]:
         """Its own and those of exposure, padded to one of a few lengths; its last; and whether it needs them all."""

@@ -13,7 +13,7 @@ from samples import BAD, GOOD, MODEL, OPTION, QUICK
 
 import jaxqmc as jq
 from jaxqmc._books.price import rows
-from jaxqmc._cli import price_command
+from jaxqmc._cli import outputs
 
 
 @pytest.mark.compatibility
@@ -107,6 +107,6 @@ def test_ctrl_c_during_the_writing_loses_nothing(run, book, monkeypatch, presses
             signal.raise_signal(signal.SIGINT)
         Path(path).write_bytes(content)
 
-    monkeypatch.setattr(price_command, "write_file", write)
+    monkeypatch.setattr(outputs, "write_file", write)
     status, out, _ = run("price", book(GOOD), *QUICK, "--output", "out.json")
     assert status == 130 and "price" in json.loads(out if presses > 1 else Path("out.json").read_text())["results"][0]
