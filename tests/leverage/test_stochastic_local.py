@@ -50,8 +50,9 @@ def test_the_quotes_reprice(parameters):
     assert np.mean(errors) < 5e-4
 
 
-def test_half_a_year_reprices_far_from_the_feller_condition():
-    model = stochastic_local(FAR_FROM_FELLER)
+@pytest.mark.parametrize("parameters", [FAR_FROM_FELLER, pytest.param(USUAL, marks=slow)])
+def test_half_a_year_reprices(parameters):
+    model = stochastic_local(parameters)
     for strike in (80, 100, 110):
         product, value, vega = option(0.5, strike)
         assert_inside(jq.price(along_the_path(product), model, paths=2**14), value, 0.003 * vega)
@@ -247,7 +248,8 @@ def test_jit_gives_the_same_price_and_nan_for_a_bad_mixing():
 
 def check_in_float32():
     product, value, vega = option(0.5, 90)
-    assert_inside(jq.price(along_the_path(product), stochastic_local()), value, 0.003 * vega)
+    for form in (product, along_the_path(product)):
+        assert_inside(jq.price(form, stochastic_local()), value, 0.003 * vega)
 
 
 @slow
