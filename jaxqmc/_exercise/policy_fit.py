@@ -34,7 +34,7 @@ _LEAST_DEVIATION, _MOST_FOCUS = 1e-2, 100.0
 _MOST_NUMBERS = 2**26  # that a fit keeps, in float32
 FEWEST_PATHS = 2**10
 _ITERATIONS = 14
-_LOCAL_RIDGE = 0.3  # Each coefficient of the decision is held towards 0 as by this many paths.
+LOCAL_RIDGE = 0.3  # Each coefficient of the decision is held towards 0 as by this many paths.
 
 
 def plain_paths(simulation: Simulation, right: RightPricer, key: AnyArray, count: int) -> Paths:
@@ -148,7 +148,7 @@ def _regress(
     if own_basis is None:
         reach = band + 0.5 * noise
         weights *= emphasis * safe_divide(reach**2, reach**2 + margins**2, 1)
-        scale, holding = None, least_squares(functions, targets - rewards[None], weights, _LOCAL_RIDGE)
+        scale, holding = None, least_squares(functions, targets - rewards[None], weights, LOCAL_RIDGE)
     else:
         scale = Scale.of(own_basis.over_paths(state_vector(now)))
         functions = own_functions(own_basis, scale, now)

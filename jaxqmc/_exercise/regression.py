@@ -20,10 +20,13 @@ def in_single_precision(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(np.float32), tree)
 
 
+def in_full_precision(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(float_type()), tree)
+
+
 def all_paths(blocks: Array) -> Array:
     """One array in full precision, from blocks of paths on a first axis."""
-    joined = jnp.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], len(blocks) * blocks.shape[-1])
-    return joined if joined.dtype == bool else joined.astype(float_type())
+    return in_full_precision(jnp.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], len(blocks) * blocks.shape[-1]))
 
 
 def solver(functions: Array, weights: Array, ridges: Array) -> Callable[[Array], Array]:

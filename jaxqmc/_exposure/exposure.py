@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxqmc._core.checks import Rule, as_real, as_times, enforce, finite_leaves, holds, is_traced, show
 from jaxqmc._core.compiling import compiled, set_up_jit
-from jaxqmc._core.derivatives import JUMP, constant, refuse_derivative
+from jaxqmc._core.derivatives import JUMP, constant
 from jaxqmc._core.numerics import float_type, power_of_two_below, safe_divide
 from jaxqmc._core.progress import Progress
 from jaxqmc._core.types import AnyArray, Times
@@ -42,13 +42,10 @@ from jaxqmc._products.portfolio import Portfolio
 
 # A quantile needs so many paths beyond it, in all replicates together and in the pilot.
 _TAIL_PATHS, _PILOT_TAIL_PATHS = 64, 16
-_PILOT_RANGE = 2**12, 2**13
+# The default pilot grows with the paths. Beyond the middle size it does so only on few dates, to bound its memory.
+_PILOT_SIZES, _PILOT_NUMBERS = (2**12, 2**13, 2**15), 2**19
 _FEWEST_PILOT_PATHS = 2**10
 _SURE = 4  # standard errors
-_FITTED_POLICY = (
-    "A derivative of this exposure would miss the move of an exercise boundary, and be wrong. Take differences with a "
-    "fixed key, or give each right a policy from jaxqmc.exercise_policy, which the derivative then holds fixed"
-)
 
 
 def exposure(
@@ -74,7 +71,7 @@ def exposure(
         times: The dates of the profiles, in years from today or as dates.
         quantile: The level of the potential exposure, under the pricing measure.
         collateral: The terms of any `Collateral`.
-        pilot_paths: How many paths fit the trades' values, a power of two. By default 2**12 or 2**13.
+        pilot_paths: How many paths fit the trades' values, a power of two. By default 2**12 to 2**15.
         keywords: As for `price`. A `tolerance` is for the two mean exposures.
 
     Returns:
@@ -86,10 +83,10 @@ def exposure(
         raise TypeError(f"collateral must be a jaxqmc.Collateral, or None, got {show(collateral)}")
     sampling = Sampling.of(**keywords)._replace(starts_small=False)
     quantile = as_level(quantile)
-    count = pilot_size(pilot_paths, quantile, sampling)
+    count = pilot_size(pilot_paths, quantile, sampling, len(times) * (1 + (collateral is not None)))
     score = np.asarray(scipy.special.ndtri(quantile), float_type())
     with compiled(), on_mesh_of((product, model)), Progress("jaxqmc exposure", 1, sampling.progress) as progress:
-        problem, scenarios = _planned(product, model, times, collateral, sampling.key)
+        problem, scenarios = _planned(product, model, times, collateral, sampling)
         problem, biases, sizes = _fitted(problem, scenarios, np.array(times), score, count, sampling, progress)
         integrand, levels = problem.sampled()
         jumps = integrand._smoothness == JUMP and is_traced(integrand)
@@ -110,7 +107,7 @@ def as_level(quantile: object) -> float:
     return level
 
 
-def pilot_size(given: int | None, quantile: float, sampling: Sampling) -> int:
+def pilot_size(given: int | None, quantile: float, sampling: Sampling, dates: int = 1) -> int:
     """It refuses a quantile that the paths cannot resolve."""
 
     def needed(paths: float) -> int:
@@ -123,14 +120,16 @@ def pilot_size(given: int | None, quantile: float, sampling: Sampling) -> int:
         )
     fewest = max(needed(_PILOT_TAIL_PATHS), _FEWEST_PILOT_PATHS)
     if given is None:
-        return max(int(np.clip(power_of_two_below(sampling.paths * sampling.replicates / 4), *_PILOT_RANGE)), fewest)
+        most = np.clip(_PILOT_NUMBERS / dates, *_PILOT_SIZES[1:])
+        wanted = np.clip(sampling.paths * sampling.replicates / 8, _PILOT_SIZES[0], most)
+        return max(int(power_of_two_below(wanted)), fewest)
     if (count := as_paths("pilot_paths", given)) < fewest:
         raise ValueError(f"pilot_paths must be at least {fewest} for quantile={quantile:g}, got {count}")
     return count
 
 
 def _planned(
-    product: Product, model: Model, times: Times, collateral: Collateral | None, key: AnyArray
+    product: Product, model: Model, times: Times, collateral: Collateral | None, sampling: Sampling
 ) -> tuple[Problem, Scenarios]:
     """The problem before the values are fitted."""
     rules = finite_leaves("product", product) + finite_leaves("model", model) + finite_leaves("collateral", collateral)
@@ -149,7 +148,8 @@ def _planned(
     grid, scheme = steps.grid, scenarios.scheme
     dates, places = np.unique(grid.nodes([*times, *earlier]), return_inverse=True)
     clock = Clock.of(scenarios, np.union1d(dates, grid.nodes([0, *(holding.product.maturity for holding in holdings)])))
-    groups = NettedTrades(scenarios, context_of(scheme, grid, key), dates, clock, given, key).groups(holdings)
+    context = context_of(scheme, grid, sampling.key)
+    groups = NettedTrades(scenarios, context, dates, clock, given, sampling).groups(holdings)
     now, then = np.split(places.astype(np.int32), 2)
     pricer = NettingPricer(groups, dates, clock, Margining(now, then, collateral), scenarios.bridge_normals)
     levels = None if steps.counts is None else StepLevels.of(whole, model, steps, scheme, False)
@@ -179,13 +179,11 @@ def _fitted(
     pricer = pricer._replace(groups=groups, scales=scales, marks=marks)
     biases = jnp.zeros((3, len(times)))
     if (checked := checked_times(pricer, times)) is not None:
-        biases = fit_biases(still, constant(pricer), pilot, times.astype(float_type()), checked, key)
+        paths = sampling.paths * sampling.replicates
+        biases = fit_biases(still, constant(pricer), pilot, times.astype(float_type()), checked, key, paths)
     problem = problem._replace(pricer=pricer)
     if checked is not None and pricer.moves and is_traced((problem.scheme, problem.product)):
         problem = with_moving_fits(problem, still, count, sampling)
-    if any(group.other_policy is not None for group in groups):
-        guarded = refuse_derivative(JUMP, _FITTED_POLICY, scales.fitted, (problem.product, problem.model))
-        problem = problem._replace(pricer=problem.pricer._replace(scales=scales._replace(fitted=guarded)))
     return problem, biases, jnp.pad(pilot.extremes, ((0, QUANTILE_ROWS), (0, 0)))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqmc._core.compiling import loop_jit
-from jaxqmc._core.numerics import normal_cdf, normal_pdf, safe_divide, safe_sqrt
+from jaxqmc._core.numerics import normal_cdf, normal_pdf, power_of_two_below, safe_divide, safe_sqrt
 from jaxqmc._core.types import AnyArray
 from jaxqmc._exposure.netting import NettingPricer
 from jaxqmc._exposure.pilot import Pilot
@@ -20,22 +20,23 @@ from jaxqmc._integration.sampling import SOBOL
 from jaxqmc._points.pilot import Purpose
 
 CHECKED_DATES = 4
-_BRANCHES, _TRUNKS_AT_ONCE = 16, 8  # in each of the two sets
-_PILOT_PER_TRUNK = 64
+_TRUNKS, _FEWEST_BRANCHES = 64, 16  # in each of the two sets
+_PATHS_AT_ONCE = 128
+_SHARE = 4  # All the branches together are this many times fewer than the main paths.
 # The kernel of the quantile averages the error, and so leaves about this share of it.
 _UNAVERAGED = 0.25
 
 
-def _errors(scenarios: Scenarios, pricer: NettingPricer, key: AnyArray, checked: AnyArray, trunks: int) -> Array:
+def _errors(scenarios: Scenarios, pricer: NettingPricer, key: AnyArray, checked: AnyArray, branches: int) -> Array:
     """For each `checked` time: the error over the surprises, and the share of an exposure that is wrong outright."""
-    simulation, margining, size = scenarios.scheme.simulation(), pricer.margining, _TRUNKS_AT_ONCE * _BRANCHES
+    simulation, margining, size = scenarios.scheme.simulation(), pricer.margining, _PATHS_AT_ONCE
+    at_once = size // branches
     stems, *futures = (
-        scenarios.normals(SOBOL, Purpose.EXPOSURE_CHECK.key(key, turn), size if turn else _TRUNKS_AT_ONCE)
-        for turn in range(3)
+        scenarios.normals(SOBOL, Purpose.EXPOSURE_CHECK.key(key, turn), size if turn else at_once) for turn in range(3)
     )
 
     def block(time: Array, index: Array) -> Array:
-        past = jnp.tile(jnp.repeat(stems(index), _BRANCHES, axis=1), (1, 2))
+        past = jnp.tile(jnp.repeat(stems(index), branches, axis=1), (1, 2))
         future = jnp.concatenate([draw(index) for draw in futures], axis=1)
         dates = jnp.stack([jnp.asarray(own)[time] for own in margining[: 1 + pricer.moves]])
 
@@ -45,31 +46,37 @@ def _errors(scenarios: Scenarios, pricer: NettingPricer, key: AnyArray, checked:
             uncovered, follows = (jnp.broadcast_to(x[time], 2 * size) for x in margining.uncovered(fitted))
             return (sampled - fitted)[date], uncovered, follows
 
-        surprises, uncovered, follows = (x.reshape(len(dates), 2, -1, _BRANCHES) for x in lax.map(branched, dates))
+        surprises, uncovered, follows = (x.reshape(len(dates), 2, -1, branches) for x in lax.map(branched, dates))
         errors = jnp.mean(surprises[0] - jnp.where(follows[0], surprises[-1], 0), axis=-1)
         value, direct = uncovered[0, 0, :, 0], jnp.where(follows[0, 0, :, 0], errors.mean(axis=0), 0)
         return jnp.stack([errors[0] * errors[1], jnp.mean(surprises[0] ** 2, axis=(0, 2)), direct * value, value**2])
 
     def on_date(case: tuple[Array, Array]) -> Array:
-        blocks = trunks // _TRUNKS_AT_ONCE
+        blocks = _TRUNKS // at_once
         terms = lax.map(lambda index: block(case[0], case[1] * blocks + index), jnp.arange(blocks))
-        means, noise = terms.mean(axis=(0, 2)), terms.std(axis=(0, 2)) / trunks**0.5
-        return jnp.stack(
-            [
-                safe_sqrt(safe_divide(jnp.maximum(means[0], 0) + noise[0], means[1])),
-                safe_divide(abs(means[2]) + noise[2], means[3]),
-            ]
-        )
+        means, noise = terms.mean(axis=(0, 2)), terms.std(axis=(0, 2)) / _TRUNKS**0.5
+        return jnp.stack([safe_divide(x[np.array([0, 2])], means[np.array([1, 3])]) for x in (means, noise)])
 
-    return lax.map(on_date, (checked, jnp.arange(len(checked)))).T
+    (squares, shares), noise = jnp.moveaxis(lax.map(on_date, (checked, jnp.arange(len(checked)))), 0, -1)
+    # The dates are pooled, as far as their own noise allows.
+    pooled = jnp.maximum(squares.mean(), 0) + jnp.linalg.norm(noise[0]) / len(checked)
+    squares = jnp.clip(pooled, squares - noise[0], jnp.maximum(squares, 0) + noise[0])
+    return jnp.stack([safe_sqrt(squares), abs(shares) + noise[1]])
 
 
 def _biases(
-    scenarios: Scenarios, pricer: NettingPricer, pilot: Pilot, times: AnyArray, checked: AnyArray, key: AnyArray
+    scenarios: Scenarios,
+    pricer: NettingPricer,
+    pilot: Pilot,
+    times: AnyArray,
+    checked: AnyArray,
+    key: AnyArray,
+    paths: int,
 ) -> Array:
-    """``(3, times)``: those of the positive exposure, the negative one and the quantile."""
+    """``(3, times)``: those of the positive exposure, the negative one and the quantile, beside so many main `paths`."""
     uncovered, surprises, discounts, extremes = pilot
-    measured = _errors(scenarios, pricer, key, checked, max(uncovered.shape[1] // _PILOT_PER_TRUNK, 32))
+    branches = power_of_two_below(paths / (_SHARE * 2 * _TRUNKS * CHECKED_DATES))
+    measured = _errors(scenarios, pricer, key, checked, int(np.clip(branches, _FEWEST_BRANCHES, _PATHS_AT_ONCE)))
     sizes, shares = jax.vmap(jnp.interp, (None, None, 0))(times, jnp.asarray(times)[checked], measured)
     # The error is taken to be large where the surprises are. Half of the time it has the sign that does harm.
     errors, marks = sizes[:, None] * abs(surprises), pricer.marks
@@ -87,7 +94,7 @@ def _biases(
     return jnp.stack([*means, quantile])
 
 
-fit_biases = loop_jit(_biases)
+fit_biases = loop_jit(_biases, (6,))
 
 
 def checked_times(pricer: NettingPricer, times: np.ndarray) -> np.ndarray | None:

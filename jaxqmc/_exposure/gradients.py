@@ -16,6 +16,9 @@ from jaxqmc._core.numerics import safe_divide
 from jaxqmc._core.pytree import with_leaves
 from jaxqmc._core.types import PyTree
 from jaxqmc._exercise.basis import Basis
+from jaxqmc._exercise.boundary import Surprises, multipliers
+from jaxqmc._exercise.martingale import MartingaleFit
+from jaxqmc._exercise.policy import PolicyPricer, Regression
 from jaxqmc._exercise.regression import RIDGES, solver
 from jaxqmc._exposure.netting import NettingPricer
 from jaxqmc._exposure.pilot import observed_blocks, on_date, pilot_blocks
@@ -27,6 +30,7 @@ from jaxqmc._methods.base import Fit
 from jaxqmc._paths.block import Paths
 from jaxqmc._pricing.checked import assemble
 from jaxqmc._pricing.problem import Problem
+from jaxqmc._products.pricer import PathPricer
 from jaxqmc._simulation.scheme import Scheme
 
 
@@ -47,7 +51,7 @@ class ResidualPricer(NettingPricer):
             seen, tracker, (fit, weights) = position.observed(paths), position.watch.tracker, position.fit  # type: ignore[misc]
             fitted = fitted_values(tracker, constant(fit), seen.state, position.live, None).values
             factors = fitted_values(*constant((tracker, weights, seen.state)), position.live, None).values
-            return jnp.sum(seen.alive * factors * (seen.later - fitted), axis=0)
+            return jnp.sum(factors * (seen.later - seen.known - seen.alive * fitted), axis=0)
 
         return self.total(residuals, jnp.zeros_like(paths.returns[0, 0]))
 
@@ -74,9 +78,9 @@ def _multipliers(group: NettedTrade, blocks: Paths, cotangents: Array) -> ValueF
     return group.fit._replace(coefficients=lax.map(of_position, (group, cotangents)), bounds=bounds)
 
 
-Inputs = tuple[Scheme, NettingPricer]
+Inputs = tuple[Scheme, PyTree]  # the second is a pricer
 # From the inputs, what else is held, and a cotangent: a function of the inputs whose gradient is their cotangent.
-Adjoint = Callable[[Inputs, PyTree, PyTree], Callable[[Scheme, NettingPricer], Array]]
+Adjoint = Callable[[Inputs, PyTree, PyTree], Callable[[Scheme, PyTree], Array]]
 
 
 def _with_gradient(value: Tree, inputs: Inputs, held: PyTree, adjoint: Adjoint) -> Tree:
@@ -102,9 +106,24 @@ def _with_gradient(value: Tree, inputs: Inputs, held: PyTree, adjoint: Adjoint) 
     return same(constant(value), inputs, constant(held))
 
 
-def _slopes(scheme: Scheme, pricer: NettingPricer, method: Fit, sampling: Sampling) -> Array:
+def _slopes(scheme: Scheme, pricer: PathPricer, method: Fit, sampling: Sampling) -> Array:
     """Those of each replicate, on half of the paths."""
     return sampling.slopes(assemble(method, scheme, pricer, None)[0], max(sampling.paths // 2, 1))
+
+
+def moving_regressions(problem: Problem, pricer: PolicyPricer, sampling: Sampling) -> Regression:
+    """Those of a policy that was fitted to this problem. Their boundary now follows its inputs."""
+    settings = sampling._replace(paths=max(sampling.paths // 2, 1), key=None)  # type: ignore[arg-type]
+
+    def adjoint(inputs: Inputs, held: PyTree, cotangents: Array) -> Callable[[Scheme, PolicyPricer], Array]:
+        method, key = held
+        factors, own = multipliers(*constant(inputs), cotangents[:, 0], key), settings._replace(key=key)
+        return lambda scheme, pricer: _slopes(
+            scheme, Surprises(**vars(pricer), multipliers=factors), method, own
+        ).mean()
+
+    inputs, held = (problem.scheme, pricer), (MartingaleFit(problem.fit), sampling.key)
+    return pricer.regressions._replace(holding=_with_gradient(pricer.regressions.holding, inputs, held, adjoint))
 
 
 def with_moving_fits(problem: Problem, scenarios: Scenarios, count: int, sampling: Sampling) -> Problem:
@@ -123,7 +142,7 @@ def with_moving_fits(problem: Problem, scenarios: Scenarios, count: int, samplin
 
         def residual(scheme: Scheme, pricer: NettingPricer) -> Array:
             groups = [own._replace(fit=(own.fit, x)) for own, x in zip(pricer.groups, factors, strict=True)]
-            return _slopes(scheme, pricer._replace(groups=groups), method, settings._replace(key=key)).mean()
+            return _slopes(scheme, pricer._replace(groups=groups).blurred(), method, settings._replace(key=key)).mean()
 
         return residual
 
@@ -146,7 +165,11 @@ def with_jump_terms(rows: Estimate, problem: Problem, sampling: Sampling) -> Est
         shares = safe_divide(jnp.sum(weights[..., None] * cotangents, axis=(0, 1)), jnp.sum(weights**2))
         alike = abs(weights[..., None] * shares[None, None] - cotangents).max() <= 1e-4 * abs(cotangents).max()
         shares, own = jnp.where(alike, shares, jnp.nan), settings._replace(key=held[1])
-        return lambda scheme, pricer: jnp.sum(shares * _slopes(scheme, pricer._replace(weights=weights), held[0], own))
+
+        def total(scheme: Scheme, pricer: NettingPricer) -> Array:
+            return jnp.sum(shares * _slopes(scheme, pricer._replace(weights=weights).blurred(), held[0], own))
+
+        return total
 
     assert isinstance(problem.pricer, NettingPricer)
     inputs, held = (problem.scheme, problem.pricer), (problem.fit, sampling.key)

@@ -94,6 +94,10 @@ class NettingPricer(PathPricer):
     def width(self) -> int:
         return 2 * len(self.dates)
 
+    def blurred(self) -> Self:
+        """For a derivative."""
+        return self._replace(groups=[group._replace(blurred=True) for group in self.groups])
+
     def total(self, function: Callable[[NettedTrade], PyTree], zero: PyTree) -> PyTree:
         """The sum of the function over the trades, one at a time."""
         each = function if self.smoothness == JUMP else jax.checkpoint(function)

@@ -11,7 +11,7 @@ from jaxqmc._core.compiling import loop_jit
 from jaxqmc._core.numerics import float_type, safe_divide
 from jaxqmc._core.types import AnyArray, PyTree
 from jaxqmc._exercise.basis import Basis
-from jaxqmc._exercise.regression import all_paths, hedged_fit, in_single_precision
+from jaxqmc._exercise.regression import all_paths, hedged_fit, in_full_precision, in_single_precision
 from jaxqmc._exposure.hedge import Clock
 from jaxqmc._exposure.netting import NettingPricer, Scales
 from jaxqmc._exposure.position import Fitted, NettedTrade, Observed, ValueFit, Values, fitted_on_date
@@ -57,15 +57,11 @@ def _blocks(scenarios: Scenarios, clock: Clock, key: AnyArray, count: int) -> Pi
 pilot_blocks = loop_jit(_blocks, (3,))
 
 
-def restored(block: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(float_type()), block)
-
-
 def observed_blocks(position: NettedTrade, blocks: Paths) -> Observed:
     """With the blocks on a first axis."""
 
     def observed(block: Paths) -> Observed:
-        seen = position.observed(restored(block))
+        seen = position.observed(in_full_precision(block))
         return seen._replace(state=in_single_precision(seen.state))
 
     return lax.map(observed, blocks)
@@ -94,7 +90,7 @@ def _fit_position(position: NettedTrade, pilot: PilotPaths) -> tuple[PyTree, Val
     """Its fit and its responses, and its `values` on each block."""
     blocks = pilot.paths
     if position.watch is None:
-        return (None, None), lax.map(lambda block: position.completed(restored(block), None, None), blocks)
+        return (None, None), lax.map(lambda block: position.completed(in_full_precision(block), None, None), blocks)
     seen, tracker = observed_blocks(position, blocks), position.watch.tracker
     (count, dates, size), responses = seen.later.shape, pilot.responses[position.drivers]
 
@@ -121,7 +117,7 @@ def _fit_position(position: NettedTrade, pilot: PilotPaths) -> tuple[PyTree, Val
     fit, fitted = lax.scan(back, start, rows, reverse=True)[1]
     fitted = jax.tree.map(lambda x: x.reshape(dates, count, size).swapaxes(0, 1), fitted)
     each = blocks, seen._replace(state=None), fitted  # type: ignore[arg-type]
-    return (fit, responses), lax.map(lambda row: position.completed(restored(row[0]), *row[1:]), each)
+    return (fit, responses), lax.map(lambda row: position.completed(in_full_precision(row[0]), *row[1:]), each)
 
 
 @loop_jit

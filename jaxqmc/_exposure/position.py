@@ -22,6 +22,8 @@ from jaxqmc._products.rights.pricer import ExerciseState, Payments, RightPricer
 from jaxqmc._products.rights.trackers import Tracker
 from jaxqmc._products.selection import Selection
 
+_BLUR = 0.5  # of a policy's band, on each side of its boundary
+
 
 class OwnGrid(Node):
     """The nodes and the assets that a trade reads."""
@@ -86,8 +88,9 @@ class Observed(NamedTuple):
     """A trade on each date. The arrays are ``(dates, paths)``."""
 
     state: ExerciseState
-    alive: Array  # 0 once it has ended or has been stopped. What it then still pays is known.
+    alive: Array  # 0 once it has ended or has been stopped
     later: Array  # the path's own later flows, discounted to the date
+    known: Array  # those of them that are paid though it is no longer alive
     deflators: Array
     entries: Array | None  # as `SwapValue` takes them
 
@@ -108,10 +111,12 @@ class NettedTrade(Node):
     other_policy: Regression | None = None  # a second fit, if the policy is not the user's
     fit: ValueFit | None = None
     responses: Array | None = None  # those rows, once it is fitted
+    blurred: bool = static(default=False)  # whether a path near the exercise boundary is stopped in part
 
     @property
     def smoothness(self) -> int:
-        if self.policy is not None:
+        # A swaption's last decision is never blurred.
+        if self.policy is not None and (self.swap is not None or not self.blurred):
             return JUMP
         return min(part.smoothness for part in (self.watch, self.swap) if part is not None)
 
@@ -123,23 +128,22 @@ class NettedTrade(Node):
     def observed(self, paths: Paths) -> Observed:
         assert self.grid is not None and self.watch is not None
         watch, paths = self.watch, self.grid(paths)
-        nodes, shape = jnp.asarray(watch.nodes), (len(watch.nodes), paths.returns.shape[-1])
-        alive, entries = watch.tracker.alive(paths, nodes), None
+        nodes, count = jnp.asarray(watch.nodes), paths.returns.shape[-1]
+        running, deflators = watch.tracker.alive(paths, nodes), paths.deflators[nodes]
+        alive = running = jnp.broadcast_to(jnp.ones(()) if running is None else running, (len(nodes), count))
         flows = whole = watch.underlying.cash_flows(paths)
+        owed, entries = jnp.zeros(()), None
         if self.policy is not None:
-            flows, kept, entries = _exercised(self.policy, paths, whole, self.swap is not None)
+            flows, kept, entries = _exercised(self.policy, paths, whole, self.swap is not None, self.blurred)
             passed = jnp.sum(self.policy.right.nodes[None] <= nodes[:, None], axis=1)
-            alive = kept[passed] * (1 if alive is None else alive)
-        totals, deflators = jnp.zeros((shape[0] + 1, shape[1])), paths.deflators
-        for flow, dates in zip(flows, watch._dates_of(flows), strict=True):
-            values = flow.amounts * deflators[slice(-1, None) if flow.nodes is None else flow.nodes]
-            totals = totals.at[dates + 1].add(jnp.broadcast_to(values, (len(dates), shape[1])))
-        later = safe_divide(remaining_sum(totals[1:]), deflators[nodes])
-        alive = jnp.broadcast_to(jnp.ones(()) if alive is None else alive, shape)
+            alive = running * kept[passed]
+            owed = _owed(watch, self.policy.right, paths, whole, kept, passed)
+        later = safe_divide(remaining_sum(watch.by_date(paths, flows)[1:]), deflators)
+        known = (1 - running) * later + running * safe_divide(owed, deflators)
         state = watch.exercise_state(paths, Payments(later, later, alive))
-        states = jnp.concatenate([state.states, *_running(whole, nodes, shape[1])], axis=1)
+        states = jnp.concatenate([state.states, *_running(whole, nodes, count)], axis=1)
         state = state._replace(factors=state.factors[:, self.factors], states=states)
-        return Observed(state, alive, later, jnp.broadcast_to(deflators[nodes], shape), entries)
+        return Observed(state, alive, later, known, jnp.broadcast_to(deflators, alive.shape), entries)
 
     def values(self, paths: Paths, motions: Array | None, moves: bool) -> Values:
         """It is hedged if the clock's `motions` are given. Unless the fitted value `moves`, it has no derivative."""
@@ -154,7 +158,7 @@ class NettedTrade(Node):
         exact = jnp.zeros(()) if self.swap is None else self.swap(paths, seen and seen.entries)
         value, later, hedge = exact, exact, jnp.zeros(())
         if seen is not None and fitted is not None:
-            value, later = exact + seen.alive * fitted.values + (1 - seen.alive) * seen.later, exact + seen.later
+            value, later = exact + seen.alive * fitted.values + seen.known, exact + seen.later
             if fitted.gains is not None:
                 hedge = constant(safe_divide(remaining_sum(seen.alive * seen.deflators * fitted.gains), seen.deflators))
         return Values(*(part * self.quantity for part in jnp.broadcast_arrays(value, later, hedge)))
@@ -199,16 +203,17 @@ def _running(flows: list[CashFlows], nodes: Array, count: int) -> list[Array]:
 
 
 def _exercised(
-    policy: PolicyPricer, paths: Paths, flows: list[CashFlows], enters: bool
+    policy: PolicyPricer, paths: Paths, flows: list[CashFlows], enters: bool, blurred: bool
 ) -> tuple[list[CashFlows], Array, Array | None]:
     """The flows under a policy; whether the right is kept after 0, 1, ... decisions; and where it `enters` a swap."""
     right = policy.right
-    payments = right.payments(paths)[1]
+    payments = right.payments(paths, flows)[1]
     stops = jnp.zeros_like(payments.rewards)
     if policy.regressions is not None:
         now = right.exercise_state(paths, payments)
-        stops = right.allowed[0][:, None] & now.open & (_margins(policy, now, payments.rewards) > 0)
-    kept = jnp.pad(jnp.cumprod(1 - stops.astype(payments.rewards.dtype), axis=0), ((1, 0), (0, 0)), constant_values=1)
+        stops = _stops(policy, now, payments.rewards, blurred)
+    start = jnp.ones_like(stops[0])
+    kept = jnp.concatenate([start[None], lax.scan(lambda left, own: (left * (1 - own),) * 2, start, stops)[1]])
     first = (previous(kept, 1) - kept)[1:]
     each = zip(flows, right._dates_of(flows), strict=True)
     paid = [flow._replace(amounts=flow.amounts * kept[dates + 1]) for flow, dates in each]
@@ -221,7 +226,28 @@ def _exercised(
     return [*paid, CashFlows(rewards, right.nodes)], kept, entries
 
 
+def _owed(watch: Watch, right: RightPricer, paths: Paths, flows: list[CashFlows], kept: Array, passed: Array) -> Array:
+    """On each date, the present value of the flows that were fixed before a stop, and are not yet paid."""
+    total, dates = jnp.zeros(()), jnp.arange(len(passed), dtype=np.int32)[:, None]
+    for flow, unpaid, fixed in zip(flows, watch._dates_of(flows), right._dates_of(flows), strict=True):
+        values = jnp.broadcast_to(paths.discounted(flow), (len(fixed), kept.shape[1]))
+        waiting = ((dates <= unpaid[None]) & (fixed[None].astype(passed.dtype) < passed[:, None])).astype(kept.dtype)
+        total += contract("dn,np->dp", waiting, values * kept[fixed + 1])
+        total -= kept[passed] * contract("dn,np->dp", waiting, values)
+    return total
+
+
 @declared_smooth
-def _margins(policy: PolicyPricer, now: ExerciseState, rewards: Array) -> Array:
-    """How much better stopping is than holding on, on the finest schedule."""
-    return lax.map(jax.checkpoint(lambda date: policy.judge(*date)[1][0]), (policy.regressions, now, rewards))
+def _stops(policy: PolicyPricer, now: ExerciseState, rewards: Array, blurred: Array | bool) -> Array:
+    """The share of each path that the finest schedule stops, if it gets there.
+
+    A derivative takes `blurred` decisions. The paths that cross the blur add up to the jump at the boundary, even in
+    a function of the netted value, and at a small part of the cost of finding each jump.
+    """
+    margins = lax.map(jax.checkpoint(lambda date: policy.judge(*date)[1][0]), (policy.regressions, now, rewards))
+    # Today's decision is the same on all paths.
+    widths = jnp.where(blurred & (policy.right.nodes > 0), 2 * _BLUR * policy.regressions.band, 0)[:, None]
+    shares = jnp.where(
+        widths > 0, jnp.clip(0.5 + safe_divide(margins, widths), 0, 1), (margins > 0).astype(widths.dtype)
+    )
+    return jnp.where(policy.right.allowed[0][:, None] & now.open, shares, 0)

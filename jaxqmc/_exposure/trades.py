@@ -8,17 +8,19 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import as_array
+from jaxqmc._core.checks import as_array, is_traced
 from jaxqmc._core.compiling import set_up_jit
 from jaxqmc._core.derivatives import constant
 from jaxqmc._core.numerics import float_type
 from jaxqmc._core.types import AnyArray, PyTree, Real
 from jaxqmc._exercise.policy import PolicyPricer
 from jaxqmc._exercise.rights import PROBES, fixing_dates
+from jaxqmc._exposure.gradients import moving_regressions
 from jaxqmc._exposure.hedge import Clock, Intervals
 from jaxqmc._exposure.position import NettedTrade, OwnGrid, Watch
 from jaxqmc._exposure.scenarios import Scenarios
 from jaxqmc._exposure.swaps import SwapValue
+from jaxqmc._integration.sampling import Sampling
 from jaxqmc._models.base import Model
 from jaxqmc._models.hybrid.joint import Joint
 from jaxqmc._paths.grid import Grid
@@ -71,7 +73,7 @@ class NettedTrades(NamedTuple):
     dates: np.ndarray  # the nodes at which values are wanted
     clock: Clock
     model: Model  # as the user gave it
-    key: AnyArray
+    sampling: Sampling
 
     def groups(self, holdings: Sequence[Holding]) -> list[NettedTrade]:
         """The leaves of each have its trades on a first axis."""
@@ -125,16 +127,21 @@ class NettedTrades(NamedTuple):
 
     def _policies(self, holding: Holding, right: RightPricer, view: OwnGrid) -> tuple[PolicyPricer, PyTree]:
         """The right with the policy that `price` fits to it alone, and the regressions of a second fit."""
-        is_given, right = right.policy is not None, right._replace(policy=None, basis=None)
+        is_given, key = right.policy is not None, self.sampling.key
+        right = right._replace(policy=None, basis=None)
         if right.lags:
-            right = right._replace(fixed=_fixing_dates(*constant((self.scenarios, right, view)), self.key))
+            right = right._replace(fixed=_fixing_dates(*constant((self.scenarios, right, view)), key))
         bare = PolicyPricer._unchecked(right=right, regressions=None, responses=None, own_basis=None, timeline=None)
         if not np.any(right.allowed):
             return bare, None
-        trade = constant((on_assets(holding.product, holding.assets), self.model))
-        fitted = fitted_right(*trade, self.key)[1]
-        other = None if is_given else fitted_right(*trade, Purpose.OTHER_POLICY.key(self.key))[1].regressions
-        return bare._replace(regressions=fitted.regressions, own_basis=fitted.own_basis), other
+        trade = on_assets(holding.product, holding.assets), self.model
+        problem, fitted, _ = fitted_right(*trade, key)
+        policy = bare._replace(regressions=fitted.regressions, own_basis=fitted.own_basis)
+        if is_given:
+            return policy, None
+        if is_traced(trade):
+            policy = policy._replace(regressions=moving_regressions(problem, fitted, self.sampling))
+        return policy, fitted_right(*constant(trade), Purpose.OTHER_POLICY.key(key))[1].regressions
 
     def _factors(self, assets: Assets, reads_all: bool) -> np.ndarray:
         """The rows of the model's factors that move these assets or the rate."""

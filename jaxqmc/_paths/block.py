@@ -54,12 +54,13 @@ class Paths(NamedTuple):
         """What 1 that is paid at each node counts for today: ``(steps + 1, paths)``."""
         return self.discounts if self.log_weights is None else self.discounts * jnp.exp(self.log_weights)
 
+    def discounted(self, flow: CashFlows) -> Array:
+        """Its amounts, as they count today."""
+        return flow.amounts * self.deflators[slice(-1, None) if flow.nodes is None else flow.nodes]
+
     def present_value(self, flows: list[CashFlows]) -> Array:
         """The discounted sum of the cash flows: ``(paths,)``."""
-        factors = self.deflators
-        values = [
-            jnp.sum(amounts * factors[slice(-1, None) if at is None else at], axis=0) for amounts, at, *_ in flows
-        ]
+        values = [jnp.sum(self.discounted(flow), axis=0) for flow in flows]
         return jnp.broadcast_to(sum(values[1:], values[0]), self.returns.shape[-1:])
 
     def map(self, function: Callable[[Array], Array]) -> Self:

@@ -37,6 +37,7 @@ class Purpose(enum.Enum):
     EXPOSURE_PILOT = 15, 0
     EXPOSURE_CHECK = 15, 1
     OTHER_POLICY = 15, 100
+    BOUNDARY_MOVE = 15, 200
 
     def key(self, key: AnyArray, turn: int | Array = 0) -> Array:
         """The key for this purpose. A loop takes a new one on each `turn`."""

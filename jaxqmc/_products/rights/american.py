@@ -97,8 +97,12 @@ class American(Right, built_in=True):
     def _with_times(self, times: Times, observed: Times = ()) -> "American":
         """The same option, whose schedules both hold these `times`, and which suits being `observed` at those."""
         times = tuple(time for time in times if 0 < time < self.maturity)
-        # A policy of the user's has its dates already.
-        observed = tuple(x for x in observed if self.policy is None and latest(self.start) < latest(x) < self.maturity)
+        observed = tuple(x for x in observed if latest(self.start) < latest(x) < self.maturity)
+        if observed and self.policy is not None:
+            raise ValueError(
+                "policy must be None for an American in an exposure, which fits one on dates of exercise that suit "
+                f"its times, got {self.policy}"
+            )
         fields = self.underlying, self.basis, self.policy, self.start
         return _Scheduled(*fields, times, observed) if times or observed else self
 

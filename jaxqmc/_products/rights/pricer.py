@@ -107,13 +107,17 @@ class RightPricer(PathPricer):
             jnp.sum(self.nodes[None] < paid[:, None].astype(np.int32), axis=1, dtype=np.int32) - 1 for paid in nodes
         ]
 
-    def payments(self, paths: Paths) -> tuple[Array, Payments]:
-        """The present value ``(paths,)`` of what is paid in any case, and the rest."""
-        count, flows, factors = paths.returns.shape[-1], self.underlying.cash_flows(paths), paths.deflators
-        totals = jnp.zeros((len(self.nodes) + 1, count))
+    def by_date(self, paths: Paths, flows: list[CashFlows]) -> Array:
+        """The present value of the flows that no stop cancels, and then of those that each date is the last to."""
+        totals = jnp.zeros((len(self.nodes) + 1, paths.returns.shape[-1]))
         for flow, dates in zip(flows, self._dates_of(flows), strict=True):
-            values = flow.amounts * factors[slice(-1, None) if flow.nodes is None else flow.nodes]
-            totals = totals.at[dates + 1].add(jnp.broadcast_to(values, (len(dates), count)))
+            totals = totals.at[dates + 1].add(jnp.broadcast_to(paths.discounted(flow), (len(dates), totals.shape[1])))
+        return totals
+
+    def payments(self, paths: Paths, flows: list[CashFlows] | None = None) -> tuple[Array, Payments]:
+        """The present value ``(paths,)`` of what is paid in any case, and the rest. `flows` are the underlying's."""
+        totals = self.by_date(paths, self.underlying.cash_flows(paths) if flows is None else flows)
+        factors = paths.deflators
         alive = self.tracker.alive(paths := self.tracked(paths), self.nodes)
         units = factors[self.nodes] * (1 if alive is None else alive)
         rewards = self.tracker.exercise_values(paths, self.nodes) if self.amounts is None else self.amounts[:, None]
