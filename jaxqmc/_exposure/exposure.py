@@ -173,8 +173,8 @@ def _fitted(
     totals, groups = no_values(blocks.paths, len(pricer.dates)), []
     for index, group in enumerate(pricer.groups):
         progress.update(index / len(pricer.groups), "fitting")
-        totals, (fit, responses) = fit_group(constant(group), blocks, totals)
-        groups.append(group._replace(fit=fit, responses=responses))
+        totals, learned = fit_group(constant(group), blocks, totals)
+        groups.append(group._replace(**learned))
     scales, marks, pilot = netted(constant(pricer._replace(groups=[])), blocks.paths, totals, score)
     pricer = pricer._replace(groups=groups, scales=scales, marks=marks)
     biases = jnp.zeros((3, len(times)))

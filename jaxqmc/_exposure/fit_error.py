@@ -73,7 +73,7 @@ def _biases(
     key: AnyArray,
     paths: int,
 ) -> Array:
-    """``(3, times)``: those of the positive exposure, the negative one and the quantile, beside so many main `paths`."""
+    """``(3, times)``: those of the positive exposure, the negative one and the quantile. `paths` are the main ones."""
     uncovered, surprises, discounts, extremes = pilot
     branches = power_of_two_below(paths / (_SHARE * 2 * _TRUNKS * CHECKED_DATES))
     measured = _errors(scenarios, pricer, key, checked, int(np.clip(branches, _FEWEST_BRANCHES, _PATHS_AT_ONCE)))

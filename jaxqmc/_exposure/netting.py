@@ -26,6 +26,7 @@ from jaxqmc._paths.block import Paths
 from jaxqmc._products.pricer import PathPricer
 
 _LEAST_BLOCK = 512
+_LEAST_LINE_STEPS = 512  # Each point of a search for jumps values all trades, which costs as much as a long path.
 _LEAST_SCALE = 1e-12  # It keeps the sign.
 
 
@@ -150,6 +151,10 @@ class Profiles(DiscountedPayoff):
     @property
     def _least_block(self) -> int:
         return _LEAST_BLOCK
+
+    @property
+    def _line_steps(self) -> int:
+        return max(super()._line_steps, _LEAST_LINE_STEPS)
 
 
 class ProfileFit(Fit):

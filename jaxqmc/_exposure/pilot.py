@@ -87,10 +87,10 @@ def _regress(
 
 
 def _fit_position(position: NettedTrade, pilot: PilotPaths) -> tuple[PyTree, Values]:
-    """Its fit and its responses, and its `values` on each block."""
+    """The fields that it has learned, and its `values` on each block."""
     blocks = pilot.paths
     if position.watch is None:
-        return (None, None), lax.map(lambda block: position.completed(in_full_precision(block), None, None), blocks)
+        return {}, lax.map(lambda block: position.completed(in_full_precision(block), None, None), blocks)
     seen, tracker = observed_blocks(position, blocks), position.watch.tracker
     (count, dates, size), responses = seen.later.shape, pilot.responses[position.drivers]
 
@@ -117,12 +117,15 @@ def _fit_position(position: NettedTrade, pilot: PilotPaths) -> tuple[PyTree, Val
     fit, fitted = lax.scan(back, start, rows, reverse=True)[1]
     fitted = jax.tree.map(lambda x: x.reshape(dates, count, size).swapaxes(0, 1), fitted)
     each = blocks, seen._replace(state=None), fitted  # type: ignore[arg-type]
-    return (fit, responses), lax.map(lambda row: position.completed(in_full_precision(row[0]), *row[1:]), each)
+    learned: dict[str, PyTree] = {"fit": fit, "responses": responses}
+    if position.swap is not None and (grid := position.grid) is not None:
+        learned["spread"] = lax.map(lambda block: position.last_level(grid(in_full_precision(block))), blocks).std()
+    return learned, lax.map(lambda row: position.completed(in_full_precision(row[0]), *row[1:]), each)
 
 
 @loop_jit
 def fit_group(group: NettedTrade, pilot: PilotPaths, totals: Values) -> tuple[Values, PyTree]:
-    """The `totals` with these trades' values added, and their fits and responses."""
+    """The `totals` with these trades' values added, and the fields that they have learned."""
 
     def add(totals: Values, position: NettedTrade) -> tuple[Values, PyTree]:
         fit, values = _fit_position(position, pilot)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqmc._core.derivatives import JUMP, constant, declared_smooth
-from jaxqmc._core.numerics import contract, previous, safe_divide
+from jaxqmc._core.numerics import contract, safe_divide
 from jaxqmc._core.pytree import Node, static
 from jaxqmc._core.running import remaining_sum
 from jaxqmc._core.types import AnyArray, PyTree, Real
@@ -22,7 +22,8 @@ from jaxqmc._products.rights.pricer import ExerciseState, Payments, RightPricer
 from jaxqmc._products.rights.trackers import Tracker
 from jaxqmc._products.selection import Selection
 
-_BLUR = 0.5  # of a policy's band, on each side of its boundary
+# On each side of a boundary, the blur covers this share of a policy's band, and of a swaption's `spread`.
+_BLUR, _LAST_BLUR = 0.5, 0.15
 
 
 class OwnGrid(Node):
@@ -111,12 +112,12 @@ class NettedTrade(Node):
     other_policy: Regression | None = None  # a second fit, if the policy is not the user's
     fit: ValueFit | None = None
     responses: Array | None = None  # those rows, once it is fitted
+    spread: Array | None = None  # then too, for a swaption: the standard deviation of its `last_level`
     blurred: bool = static(default=False)  # whether a path near the exercise boundary is stopped in part
 
     @property
     def smoothness(self) -> int:
-        # A swaption's last decision is never blurred.
-        if self.policy is not None and (self.swap is not None or not self.blurred):
+        if self.policy is not None and not self.blurred:
             return JUMP
         return min(part.smoothness for part in (self.watch, self.swap) if part is not None)
 
@@ -124,6 +125,13 @@ class NettedTrade(Node):
         if self.policy is None or self.other_policy is None:
             return self
         return self._replace(policy=self.policy._replace(regressions=self.other_policy))
+
+    def last_level(self, paths: Paths) -> Array:
+        """On its own grid, ``(1, paths)``. A swaption that is still held enters its swap if this is positive."""
+        assert self.policy is not None
+        level = self.policy.right.tracker.level(paths, np.array([self.policy.right.last]))
+        assert level is not None
+        return level
 
     def observed(self, paths: Paths) -> Observed:
         assert self.grid is not None and self.watch is not None
@@ -134,13 +142,16 @@ class NettedTrade(Node):
         flows = whole = watch.underlying.cash_flows(paths)
         owed, entries = jnp.zeros(()), None
         if self.policy is not None:
-            flows, kept, entries = _exercised(self.policy, paths, whole, self.swap is not None, self.blurred)
+            flows, kept = _exercised(self.policy, paths, whole, self.blurred)
+            if self.swap is not None:
+                width = 2 * _LAST_BLUR * self.spread if self.blurred and self.spread is not None else jnp.zeros(())
+                entries = jnp.concatenate([-jnp.diff(kept, axis=0), kept[-1:] * _step(self.last_level(paths), width)])
             passed = jnp.sum(self.policy.right.nodes[None] <= nodes[:, None], axis=1)
             alive = running * kept[passed]
             owed = _owed(watch, self.policy.right, paths, whole, kept, passed)
         later = safe_divide(remaining_sum(watch.by_date(paths, flows)[1:]), deflators)
         known = (1 - running) * later + running * safe_divide(owed, deflators)
-        state = watch.exercise_state(paths, Payments(later, later, alive))
+        state = watch.state(paths)
         states = jnp.concatenate([state.states, *_running(whole, nodes, count)], axis=1)
         state = state._replace(factors=state.factors[:, self.factors], states=states)
         return Observed(state, alive, later, known, jnp.broadcast_to(deflators, alive.shape), entries)
@@ -203,27 +214,21 @@ def _running(flows: list[CashFlows], nodes: Array, count: int) -> list[Array]:
 
 
 def _exercised(
-    policy: PolicyPricer, paths: Paths, flows: list[CashFlows], enters: bool, blurred: bool
-) -> tuple[list[CashFlows], Array, Array | None]:
-    """The flows under a policy; whether the right is kept after 0, 1, ... decisions; and where it `enters` a swap."""
+    policy: PolicyPricer, paths: Paths, flows: list[CashFlows], blurred: bool
+) -> tuple[list[CashFlows], Array]:
+    """The flows under a policy, and whether the right is kept after 0, 1, ... decisions."""
     right = policy.right
     payments = right.payments(paths, flows)[1]
     stops = jnp.zeros_like(payments.rewards)
     if policy.regressions is not None:
-        now = right.exercise_state(paths, payments)
-        stops = _stops(policy, now, payments.rewards, blurred)
+        stops = _stops(policy, right.state(paths), payments, blurred)
     start = jnp.ones_like(stops[0])
     kept = jnp.concatenate([start[None], lax.scan(lambda left, own: (left * (1 - own),) * 2, start, stops)[1]])
-    first = (previous(kept, 1) - kept)[1:]
+    first = -jnp.diff(kept, axis=0)
     each = zip(flows, right._dates_of(flows), strict=True)
     paid = [flow._replace(amounts=flow.amounts * kept[dates + 1]) for flow, dates in each]
     rewards = first * payments.rewards * safe_divide(payments.units, paths.deflators[right.nodes])
-    entries = None
-    if enters:
-        level = right.tracker.level(paths, np.array([right.last]))
-        assert level is not None
-        entries = jnp.concatenate([first, jnp.where(level > 0, kept[-1:], 0)])
-    return [*paid, CashFlows(rewards, right.nodes)], kept, entries
+    return [*paid, CashFlows(rewards, right.nodes)], kept
 
 
 def _owed(watch: Watch, right: RightPricer, paths: Paths, flows: list[CashFlows], kept: Array, passed: Array) -> Array:
@@ -238,16 +243,22 @@ def _owed(watch: Watch, right: RightPricer, paths: Paths, flows: list[CashFlows]
 
 
 @declared_smooth
-def _stops(policy: PolicyPricer, now: ExerciseState, rewards: Array, blurred: Array | bool) -> Array:
+def _stops(policy: PolicyPricer, now: ExerciseState, payments: Payments, blurred: Array | bool) -> Array:
     """The share of each path that the finest schedule stops, if it gets there.
 
     A derivative takes `blurred` decisions. The paths that cross the blur add up to the jump at the boundary, even in
     a function of the netted value, and at a small part of the cost of finding each jump.
     """
-    margins = lax.map(jax.checkpoint(lambda date: policy.judge(*date)[1][0]), (policy.regressions, now, rewards))
+    margins = lax.map(
+        jax.checkpoint(lambda date: policy.judge(*date)[1][0]), (policy.regressions, now, payments.rewards)
+    )
     # Today's decision is the same on all paths.
     widths = jnp.where(blurred & (policy.right.nodes > 0), 2 * _BLUR * policy.regressions.band, 0)[:, None]
-    shares = jnp.where(
-        widths > 0, jnp.clip(0.5 + safe_divide(margins, widths), 0, 1), (margins > 0).astype(widths.dtype)
-    )
-    return jnp.where(policy.right.allowed[0][:, None] & now.open, shares, 0)
+    return jnp.where(policy.right.allowed[0][:, None] & policy.right.is_open(payments), _step(margins, widths), 0)
+
+
+@declared_smooth
+def _step(margins: Array, widths: Array) -> Array:
+    """It rises from 0 to 1 over this width, which may be 0."""
+    ramp = jnp.clip(0.5 + safe_divide(margins, widths), 0, 1)
+    return jnp.where(widths > 0, ramp, (margins > 0).astype(ramp.dtype))

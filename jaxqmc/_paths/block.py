@@ -56,7 +56,7 @@ class Paths(NamedTuple):
 
     def discounted(self, flow: CashFlows) -> Array:
         """Its amounts, as they count today."""
-        return flow.amounts * self.deflators[slice(-1, None) if flow.nodes is None else flow.nodes]
+        return self.deflators[slice(-1, None) if flow.nodes is None else flow.nodes] * flow.amounts
 
     def present_value(self, flows: list[CashFlows]) -> Array:
         """The discounted sum of the cash flows: ``(paths,)``."""

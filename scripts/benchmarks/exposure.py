@@ -19,6 +19,7 @@ KINDS = ("swap", "call", "put", "asian", "barrier", "note", "cap", "swaption")
 SETS = {
     "swaps, options, Asians and caps": ("swap", "call", "asian", "cap"),
     "with barriers and notes": ("swap", "call", "barrier", "note"),
+    "with Bermudan swaptions and Americans": ("swap", "bermudan", "call", "american"),
 }
 
 
@@ -42,13 +43,15 @@ def mixed_trades(count: int, kinds: tuple[str, ...] = KINDS) -> object:
             "swap": jq.Swap(rate, **periods),
             "cap": jq.Cap(rate, **periods),
             "swaption": jq.Swaption(jq.Swap(rate, **periods), [1.0]),
+            "bermudan": jq.Swaption(jq.Swap(rate, **periods), [1.0, 2.0, 3.0, 4.0]),
+            "american": jq.American(jq.European(strike, life, "put")),
             "call": jq.European(strike, life),
             "put": jq.European(strike, life, "put"),
             "asian": jq.Asian(strike, dates),
             "barrier": jq.Barrier(jq.European(strike, life), "out", dates, lower=80),
             "note": jq.Autocallable(dates, 100, coupon=0.02, coupon_barrier=0.8, knock_in=0.6, notional=100),
         }[kind := kinds[index % len(kinds)]]
-        trades.append(product if kind in ("swap", "cap", "swaption") else jq.OnAssets(product, asset))
+        trades.append(product if kind in ("swap", "cap", "swaption", "bermudan") else jq.OnAssets(product, asset))
     return jq.Portfolio(trades, generator.choice([-1.0, 1.0], count))
 
 
@@ -96,7 +99,7 @@ def gradient_job(kinds: list[str], collateral: bool, paths: int) -> Iterator[dic
 
 
 def coverage_job(keys: int) -> Iterator[dict[str, object]]:
-    """A call and a forward under Black-Scholes, beside closed forms and quadrature."""
+    """A call, a forward and a digital under Black-Scholes, beside closed forms and quadrature."""
     from scipy import stats
 
     import jaxqmc as jq
@@ -120,7 +123,18 @@ def coverage_job(keys: int) -> Iterator[dict[str, object]]:
         left = call(after, 100, 1 - time) - call(before, 100, 1 - then)
         return [np.exp(-0.03 * time) * np.maximum(left, 0).mean(), np.quantile(left, 0.975)]
 
+    def digital(time: float) -> list[float]:
+        """Less a half in cash, so that the sign matters."""
+
+        def value(normals: np.ndarray) -> np.ndarray:
+            return np.exp(0.03 * (time - 1)) * (stats.norm.cdf((0.05 + time**0.5 * normals) / (1 - time) ** 0.5) - 0.5)
+
+        positive = np.maximum(value(stats.norm.ppf((np.arange(10**6) + 0.5) / 10**6)), 0).mean()
+        return [np.exp(-0.03 * time) * positive, value(stats.norm.ppf(0.975))]
+
+    netted = jq.Portfolio([jq.Digital(100, 1), jq.Cash(-0.5, 1)])
     for name, product, collateral, expected in (
+        ("digital less cash", netted, None, np.transpose(list(map(digital, times)))),
         ("call", jq.European(100, 1), None, (call(100, 100, 1), call(high, 100, 1 - times))),
         ("forward", jq.Payoff(lambda s: s[0] - 100, [1.0]), None, (call(100, strikes, times), high - strikes)),
         ("call with collateral", jq.European(100, 1), jq.Collateral(), np.transpose(list(map(collateralised, times)))),
@@ -160,5 +174,5 @@ def main() -> None:
             )
     if "coverage" in arguments.parts:
         print("\n| figure | inside their intervals | error: root mean square, largest |\n|---|---|---|")
-        for row in measure("exposure.coverage_job", 40):
+        for row in measure("exposure.coverage_job", 200):
             print("| {case} | {inside:.0%} | {rms:.2%}, {most:.2%} |".format(**row))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from future_values import CALL, MODEL, PUT, RATE, SPOT, VOLATILITY
 from oracles import assert_agrees, black_scholes, derivative, discrete_knock_out, mean_of
-from scipy import integrate, optimize, stats
+from scipy import integrate, optimize, signal, stats
 from test_exposure import RATES, SMILE, SWAP, TIMES, swaptions
 
 import jaxqmc as jq
@@ -139,10 +139,8 @@ def test_cva_has_a_vega_by_quote():
 
 
 @slow
-def test_a_fitted_policy_refuses_a_derivative_and_a_given_one_is_held():
+def test_a_given_policy_is_held():
     put = jq.Bermudan(jq.European(105, 1, "put"), [0.5, 1.0])
-    with pytest.raises(jq.DerivativeError, match="exercise boundary"):
-        gradients(put, MODEL, [0.75])
     held = dataclasses.replace(put, policy=jq.exercise_policy(put, MODEL))
 
     def later(spot):
@@ -159,6 +157,84 @@ def test_a_fitted_policy_refuses_a_derivative_and_a_given_one_is_held():
     found, delta = gradients(held, dataclasses.replace(MODEL, spot=115), [0.75]).spot, derivative(cva, 115, 0.1)
     # The fitted boundary is not quite the best one.
     assert_agrees(found, delta, 0.03 * abs(delta), resolution=0.1)
+
+
+def put_cva(spot, rate, volatility, count):
+    """That of a put at 105 with `count` dates of exercise, on a grid whose cell at the boundary is kept in part."""
+    gap, length = 4e-4, 1 / count
+    logs, mean, deviation = gap * np.arange(-4000, 4001), (rate - volatility**2 / 2) * length, volatility * length**0.5
+    reach, reward = int(1.5 * length**0.5 / gap), np.maximum(105 - 105 * np.exp(logs), 0)
+    step, holding = gap * stats.norm.pdf(gap * np.arange(-reach, reach + 1), mean, deviation), [reward]
+    for _ in range(count - 1):
+        later = np.pad(np.maximum(holding[0], reward), reach, "edge")
+        holding.insert(0, np.exp(-rate * length) * signal.fftconvolve(later, step[::-1], "valid"))
+    mass, means = gap * stats.norm.pdf(logs, np.log(spot / 105) + mean, deviation), []
+    for date, value in enumerate(holding[:-1], 1):
+        slope = np.maximum(np.gradient(value - reward), 1e-12)
+        mass *= np.where(logs < 0, np.clip(0.5 + (value - reward) / slope, 0, 1), 1)
+        means += [np.exp(-rate * date * length) * mass @ value] * (date % (count // 4) == 0)
+        mass = signal.fftconvolve(mass, step, "same")
+    return weights(QUARTERS) @ means
+
+
+@slow
+@pytest.mark.parametrize(
+    ("right", "count"), [(lambda put: jq.Bermudan(put, jq.schedule(1, 12)), 12), (jq.American, 1000)]
+)
+def test_the_gradient_follows_the_exercise_boundary(right, count):
+    """With the boundary held, the vega would be about 0, and the rho a quarter as large."""
+    point = {"spot": SPOT, "rate": 0.06, "volatility": VOLATILITY}
+    found = gradients(right(jq.European(105, 1, "put")), jq.BlackScholes(**point), QUARTERS, 12)
+    for name, step in (("spot", 0.3), ("rate", 1e-3), ("volatility", 2e-3)):
+        slope = derivative(lambda x, name=name: put_cva(**point | {name: x}, count=count), point[name], step)
+        # The delta is what is left of two far larger terms. A fitted boundary is not quite the best one.
+        assert_agrees(getattr(found, name), slope, 0.02 * abs(slope), resolution=0.7 if name == "spot" else 0.08)
+
+
+def entered_exposure(rate, swap):
+    """Under `RATES`, the discounted positive exposure in year 3 to a swap that is entered in year 2 if it pays."""
+    normals, decay = stats.norm.ppf((np.arange(2000) + 0.5) / 2000), np.exp(-0.05)
+
+    def bonds(time, maturities, excess):
+        duration, variance = -np.expm1(-0.05 * (maturities - time)) / 0.05, 0.01**2 * -np.expm1(-0.1 * time) / 0.1
+        return np.exp(-rate * (maturities - time) - np.multiply.outer(excess, duration) - duration**2 * variance / 2)
+
+    def value(time, excess):
+        prices = bonds(time, np.array([end for end in swap.times if end > time]), excess)
+        return 1 - prices[..., -1] - swap.fixed_rate * prices.sum(axis=-1)
+
+    # Under the bond that pays at a time, the short rate's excess over its forward has the mean 0.
+    first, step = (0.01**2 * -np.expm1(-0.1 * years) / 0.1 for years in (2, 1))
+    excesses = optimize.brentq(lambda excess: value(2, excess), -0.1, 0.1) + (np.arange(400) + 0.5) * 2.5e-4
+    masses = 2.5e-4 * stats.norm.pdf(excesses, 0, first**0.5) * bonds(2, np.array([3.0]), excesses)[:, 0]
+    means = decay * (excesses - first * np.expm1(-0.05) / 0.05)
+    return np.exp(-2 * rate) * masses @ np.maximum(value(3, means[:, None] + step**0.5 * normals[None]), 0).mean(axis=1)
+
+
+@slow
+def test_a_swaptions_cva_has_the_risk_of_its_exercise():
+    swap = jq.Swap(0.031, np.arange(3.0, 8), 2.0)
+    slope = weights([3.0])[0] * derivative(lambda rate: entered_exposure(rate, swap), 0.03, 1e-3)
+    assert_agrees(gradients(jq.Swaption(swap, [2.0]), RATES, [3.0]).rate, slope, 0.002 * slope, resolution=0.02)
+
+
+@slow
+@pytest.mark.parametrize("collateral", [None, jq.Collateral(0, 0.1)], ids=["bare", "collateral"])
+def test_the_gradient_of_a_callable_note_is_that_of_differences(collateral):
+    """It has both an exercise boundary and jumps."""
+    dates, times = jq.schedule(1, 4), [0.3, 0.6, 0.9]
+    note = jq.Cancellable(jq.Autocallable(dates, SPOT, 1.3, 0.03, 0.85, knock_in=0.8, notional=100), dates[:-1], 100.0)
+    found = gradients(note, MODEL, times, 24, collateral=collateral).volatility
+
+    def difference(key):
+        low, high = (
+            jq.exposure(note, dataclasses.replace(MODEL, volatility=x), times, collateral=collateral, key=key).cva(0.02)
+            for x in (0.19, 0.21)
+        )
+        return (high.value - low.value) / 0.02
+
+    expected = mean_of(list(map(difference, range(100, 124))))
+    assert_agrees(found, expected.value, 4 * expected.stderr, resolution=0.3)
 
 
 @slow

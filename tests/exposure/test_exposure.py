@@ -350,6 +350,43 @@ def test_a_trade_keeps_its_price_until_it_pays(product, model):
     assert np.all(found.potential.value[:2] > found.positive.value[:2])
 
 
+class Lognormal(jq.Model):
+    spot: float
+    rate: float
+
+    def step(self, state, step):
+        move = VOLATILITY * jnp.sqrt(step.length) * step.normals[0] - VOLATILITY**2 * step.length / 2
+        return jq.State(state.spot * jnp.exp(step.carry + move))
+
+
+class AtTheMedian(jq.Product):
+    """A call that takes its strike from a pilot."""
+
+    times: tuple
+    strike: float = 0.0
+
+    def fit(self, paths):
+        return {"strike": jnp.round(jnp.median(paths.spots[:, -1]), -1)}
+
+    def cash_flows(self, path):
+        return jnp.maximum(path.spots[-1] - self.strike, 0)
+
+
+@slow
+def test_a_users_model_and_a_fitted_product():
+    found = jq.exposure(AtTheMedian([1.0]), Lognormal(SPOT, RATE), TIMES)
+    assert_close(found.positive, black_scholes(SPOT, 100, RATE, VOLATILITY, 1), 0.005)
+    assert_close(found.potential, black_scholes(spot_quantile(TIMES), 100, RATE, VOLATILITY, 1 - TIMES), 0.02)
+
+
+@slow
+def test_an_american_with_a_policy_is_refused():
+    """Its dates would not suit the times, and the exposure would be off by a few percent."""
+    held = jq.American(PUT, policy=jq.exercise_policy(jq.American(PUT), MODEL, paths=1024))
+    with pytest.raises(ValueError, match="policy must be None for an American in an exposure"):
+        jq.exposure(held, MODEL, [0.5])
+
+
 @slow
 def test_a_tolerance_doubles_the_paths():
     found = jq.exposure(CALL, MODEL, TIMES, tolerance=0.002)

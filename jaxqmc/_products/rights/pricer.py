@@ -124,24 +124,32 @@ class RightPricer(PathPricer):
         return totals[0], Payments(*jnp.broadcast_arrays(totals[1:], rewards, units))
 
     def exercise_state(self, paths: Paths, payments: Payments) -> ExerciseState:
-        tracker, nodes, shape = self.tracker, self.nodes, payments.flows.shape
+        return self.state(paths)._replace(open=self.is_open(payments))
+
+    def is_open(self, payments: Payments) -> Array:
+        possible = payments.units > 0
+        if self.amounts is None:
+            begun = self.tracker.has_begun(self.nodes)
+            possible &= True if begun is None else begun[:, None]
+            possible &= (payments.rewards > 0) | jnp.logical_not(self.tracker.never_negative)
+        return possible
+
+    def state(self, paths: Paths) -> ExerciseState:
+        """As if it could be stopped on every date and path."""
+        tracker, nodes, shape = self.tracker, self.nodes, (len(self.nodes), paths.returns.shape[-1])
 
         def stacked(rows: list[Array]) -> Array:
             rows = [row.reshape(shape[0], -1, row.shape[-1]) for row in rows] or [jnp.zeros((shape[0], 0, 1))]
             return jnp.concatenate([jnp.broadcast_to(row, (*row.shape[:2], shape[1])) for row in rows], axis=1)
 
-        possible, spots, own = payments.units > 0, self.spots(paths, nodes), self.tracked(paths)
-        if self.amounts is None:
-            begun = tracker.has_begun(nodes)
-            possible &= True if begun is None else begun[:, None]
-            possible &= (payments.rewards > 0) | jnp.logical_not(tracker.never_negative)
+        spots, own = self.spots(paths, nodes), self.tracked(paths)
         level, factors = tracker.level(own, nodes), stacked([x[nodes] for x in jax.tree.leaves(paths.factors)])
         if level is None and spots.shape[1] <= 1:
             level = jnp.concatenate([spots[:, :1], factors[:, :1], jnp.zeros((shape[0], 1, shape[1]))], axis=1)[:, 0]
         elif level is None:  # The geometric mean does not depend on the units of the assets.
             level = jnp.exp(jnp.maximum(safe_log(spots), _LEAST_LOG_RETURN).mean(axis=1))
         states = tracker.states(own, nodes) + ([] if tracker.complete else [self._scenarios(paths)])
-        return ExerciseState(possible, jnp.broadcast_to(level, shape), spots, factors, stacked(states))
+        return ExerciseState(jnp.ones(shape, bool), jnp.broadcast_to(level, shape), spots, factors, stacked(states))
 
     def _scenarios(self, paths: Paths) -> Array:
         """The sum of the flows that stopping would cancel, in each scenario: ``(dates, scenarios, paths)``."""
