@@ -62,6 +62,7 @@ from jaxqmc._pricing.diagnosis import nan_path
 from jaxqmc._pricing.exercise import ExerciseProbabilities, exercise_policy, exercise_probabilities
 from jaxqmc._pricing.price import integrand, price
 from jaxqmc._pricing.sensitivities.greeks import Greeks, greeks
+from jaxqmc._pricing.solve import solve
 from jaxqmc._products.asian import Asian
 from jaxqmc._products.autocallable.contract import Autocallable
 from jaxqmc._products.barrier.contract import Barrier
@@ -173,6 +174,7 @@ __all__ = [
     "simulate",
     "smooth_maximum",
     "smooth_step",
+    "solve",
     "static",
     "transforms",
     "valuation_date",

@@ -17,7 +17,7 @@ from jaxqmc._points.base import Points
 from jaxqmc._points.keys import as_key
 from jaxqmc._pricing.diagnosis import diagnose
 from jaxqmc._pricing.own_payoffs import with_audit
-from jaxqmc._pricing.problem import Problem, solve
+from jaxqmc._pricing.problem import Problem, refined
 from jaxqmc._products.base import Product
 
 
@@ -67,7 +67,7 @@ def price(
     """
     with compiled(), on_mesh_of((product, model)):
         sampling = Sampling.of(paths, replicates, key, points, tolerance, max_paths, mesh, block_size, progress)
-        problem, estimate = solve(product, model, method, sampling, as_flag("pad", pad))
+        problem, estimate = refined(product, model, method, sampling, as_flag("pad", pad))
         estimate = with_audit(problem, estimate)
     diagnose(problem, estimate.value, sampling.key)
     return noting_no_payment(estimate)

@@ -204,7 +204,7 @@ class Problem(NamedTuple):
         return OwnBias(sizes.sum(), reaches.min())
 
 
-def solve(
+def refined(
     product: Product, model: Model, method: MethodLike, sampling: Sampling, pad: bool
 ) -> tuple[Problem, Estimate]:
     """The price, and the problem with as many time steps as its tolerance took."""

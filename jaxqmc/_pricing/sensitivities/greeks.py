@@ -32,7 +32,7 @@ from jaxqmc._models.gaussian import is_lognormal
 from jaxqmc._pricing.checked import CheckedPayoff
 from jaxqmc._pricing.diagnosis import diagnose
 from jaxqmc._pricing.own_payoffs import inspect
-from jaxqmc._pricing.problem import Problem, solve
+from jaxqmc._pricing.problem import Problem, refined
 from jaxqmc._pricing.sensitivities.bumps import BLURRED, Bumps, choose_bumps
 from jaxqmc._pricing.sensitivities.carried_bias import carried_bias, room_for
 from jaxqmc._pricing.sensitivities.peak import checked_gamma
@@ -100,7 +100,7 @@ def greeks(
     with compiled(), on_mesh_of((product, model)):
         sampling, pad, price, problem = Sampling.of(**keywords), as_flag("pad", pad), None, None
         if sampling.tolerance is not None:
-            problem, price = solve(product, model, method, sampling, pad)
+            problem, price = refined(product, model, method, sampling, pad)
             sampling = sampling._replace(paths=price.paths)
         with Progress("jaxqmc greeks", 1, sampling.progress) as progress:
             problem = problem or Problem.of(product, model, method, sampling.key, pad)
