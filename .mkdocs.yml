@@ -35,8 +35,10 @@ nav:
       - rates.md
       - extending.md
       - greeks.md
+      - solve.md
       - calibration.md
       - books.md
+      - own-types.md
       - market.md
       - risk.md
       - exposure.md

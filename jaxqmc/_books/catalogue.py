@@ -1,4 +1,4 @@
-"""The constructors that a file may name. They are the library's own, so a file cannot run a user's code."""
+"""The constructors that a file may name: the library's own, and any that the caller gives. A file runs no code."""
 
 import functools
 import inspect
@@ -56,9 +56,14 @@ def normalise(name: str) -> str:
 class Catalogue(Generic[T]):
     """The classes of one kind, such as "product", by name."""
 
-    def __init__(self, kind: str, classes: Iterable[type[T]]) -> None:
-        self.kind = kind
+    def __init__(self, kind: str, classes: Iterable[type[T]], base: type | None = None) -> None:
+        self.kind, self.base = kind, base
         self.classes = {normalise(cls.__name__): cls for cls in classes}
+
+    def plus(self, types: Iterable[type]) -> "Catalogue[T]":
+        """With those of a user's classes that are of its `base`."""
+        own: list[type] = [cls for cls in types if self.base and issubclass(cls, self.base)]
+        return Catalogue(self.kind, [*self.classes.values(), *own], self.base) if own else self
 
     def find(self, name: object) -> type[T]:
         """The class with this name, however it is spelt. The error lists the choices."""
@@ -68,19 +73,19 @@ class Catalogue(Generic[T]):
         if key == "payoff":
             raise ValueError("a Payoff is code, which a file cannot hold. Price it from Python")
         names = sorted(cls.__name__ for cls in self.classes.values())
-        raise ValueError(
-            f"{show(name)} is not a known {self.kind}.{suggestion(name, names)} The choices are {', '.join(names)}"
-        )
+        hint = suggestion(name, names)
+        own = ". One of your own needs --module, or types=" if self.base and not hint else ""
+        raise ValueError(f"{show(name)} is not a known {self.kind}.{hint} The choices are {', '.join(names)}{own}")
 
 
 _OPTIONS = Asian, Autocallable, Barrier, Cash, Digital, European, Lookback, Portfolio, Rainbow
 PRODUCTS: Catalogue[Product] = Catalogue(
-    "product", [*_OPTIONS, American, Bermudan, Cancellable, OnAssets, Cap, Swap, Swaption]
+    "product", [*_OPTIONS, American, Bermudan, Cancellable, OnAssets, Cap, Swap, Swaption], Product
 )
 _JUMPING = Bates, Merton, NormalInverseGaussian, VarianceGamma
 _SMILING = Heston, LocalVolatility, *_JUMPING, RoughBergomi, StochasticLocalVolatility
 ASSET_MODELS: tuple[type[Model], ...] = BlackScholes, *_SMILING
-MODELS: Catalogue[Model] = Catalogue("model", [*ASSET_MODELS, HullWhite, Hybrid, Leveraged, Quanto])
+MODELS: Catalogue[Model] = Catalogue("model", [*ASSET_MODELS, HullWhite, Hybrid, Leveraged, Quanto], Model)
 FITTED_MODELS: Catalogue[Model] = Catalogue("model", ASSET_MODELS)
 CURVES = Catalogue("curve", [Curve])
 DIVIDENDS = Catalogue("kind of dividends", [Dividends])

@@ -1,10 +1,22 @@
 """One line of a book."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import datetime
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from jaxqmc._models.base import Model
 from jaxqmc._products.base import Product
+
+
+class Unknown(NamedTuple):
+    """A term that pricing solves for, so that the trade has the `target` price."""
+
+    term: str
+    target: float
+    start: float | None
+    model: Model  # for the size of a first guess
+    build: Callable[[float], "Trade"]
 
 
 @dataclass(frozen=True)
@@ -39,3 +51,5 @@ class Trade:
     reporting_currency: str | None = None
     exchange_rate: float | None = None
     counterparty: str | None = None
+    _today: datetime.date | None = field(default=None, repr=False, compare=False)  # its valuation date, if known
+    _unknown: Unknown | None = field(default=None, repr=False)

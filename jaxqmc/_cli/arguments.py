@@ -138,6 +138,8 @@ def _add_sampling_flags(command: argparse.ArgumentParser, paths: int | None, des
 def _add_shared_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("reading the book").add_argument
     add("--market", metavar="FILE", help="a JSON file or a workbook with the market, for a book that has none")
+    summary = "run this Python file, whose products and models the book may then name; the flag may be repeated"
+    add("--module", action="append", default=[], metavar="FILE", help=summary)
     add("--sheet", metavar="NAME", help="the workbook's sheet of trades, if several could be")
     add("--valuation-date", metavar="YYYY-MM-DD", help="the day from which dates count, by ACT/365F")
     _add_text_flags(add)

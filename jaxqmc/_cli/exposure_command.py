@@ -82,7 +82,7 @@ def _request(flags: argparse.Namespace, book: LoadedBook) -> Request:
     steps = as_count("--steps", STEPS if flags.steps is None else flags.steps)
     limits.at_most("dates of exposure", len(times) if times else steps, _MOST_DATES)
     try:
-        own = None if flags.own is None else credit_of(book.market, flags.own, book.reader)
+        own = None if flags.own is None else credit_of(book.credit, flags.own, book.reader)
     except FieldError as error:
         raise ValueError(f"{error.place}: {error}") from None
     if flags.own is not None and own is None:

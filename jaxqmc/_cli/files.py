@@ -5,8 +5,10 @@ import os
 import sys
 
 from jaxqmc._books.read.load import LoadedBook, load_with_market, reader_for
+from jaxqmc._books.read.own_types import as_types
 from jaxqmc._books.trade import Trade
 from jaxqmc._books.write.table import printable
+from jaxqmc._cli.modules import types_of
 from jaxqmc._cli.writing import check_writable
 
 
@@ -15,9 +17,9 @@ def read_book(flags: argparse.Namespace) -> list[Trade]:
 
 
 def read_with_market(flags: argparse.Namespace) -> LoadedBook:
-    piped = flags.file == "-"
+    piped, types = flags.file == "-", as_types([cls for path in flags.module for cls in types_of(path)])
     try:
-        reader = reader_for(flags.valuation_date, flags.date_order, flags.decimal)
+        reader = reader_for(flags.valuation_date, flags.date_order, flags.decimal, types)
         file = sys.stdin.buffer if piped else flags.file
         return load_with_market(file, reader, flags.encoding, flags.market, flags.sheet)
     except ValueError as error:
@@ -26,7 +28,7 @@ def read_with_market(flags: argparse.Namespace) -> LoadedBook:
 
 def check_output(path: str, flags: argparse.Namespace) -> None:
     """Refuse, before the work is done, a path that cannot or must not be written."""
-    check_not_input(path, [("book", flags.file), ("market", flags.market)])
+    check_not_input(path, [("book", flags.file), ("market", flags.market), *(("module", x) for x in flags.module)])
 
 
 def check_not_input(path: str, inputs: list[tuple[str, str | None]]) -> None:

@@ -1,5 +1,6 @@
 """The entry point, which turns errors into messages and exit statuses."""
 
+import argparse
 import gc
 import os
 import sys
@@ -24,7 +25,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         gc.freeze()
         gc.set_threshold(50_000)
     try:
-        flags = parser().parse_args(arguments)
+        words = list(sys.argv[1:] if arguments is None else arguments)
+        flags = parser().parse_args(words, argparse.Namespace(words=words))
     except SystemExit as stop:
         return int(stop.code or 0)
     try:

@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.compiling import set_up_jit
-from jaxqmc._core.functions import functions_in
 from jaxqmc._core.progress import Progress
 from jaxqmc._core.pytree import nodes_in
 from jaxqmc._core.types import AnyArray, PyTree
@@ -18,11 +17,13 @@ from jaxqmc._integration.layout import lay_out
 from jaxqmc._integration.lines.compression import Compression
 from jaxqmc._integration.sampling import Sampling
 from jaxqmc._integration.stack import Stack, Wanted, map_stack
+from jaxqmc._methods.auto.fit import shows_conditions
 from jaxqmc._methods.base import Fit
 from jaxqmc._models.base import Model
 from jaxqmc._models.gaussian import is_lognormal
 from jaxqmc._pricing.checked import assemble
 from jaxqmc._pricing.problem import Problem, fit_method
+from jaxqmc._pricing.rare_payments import with_rare_payments
 from jaxqmc._products.base import Product
 
 # The trades in a group. A shorter one is filled up, so that all share their programs.
@@ -35,8 +36,8 @@ def may_group(product: Product, model: Model) -> bool:
 
 
 def shape_of(plan: Problem) -> Hashable | None:
-    """What a group's plans share, of those that `may_group`. None for one with a bias, or with the user's code."""
-    if plan.name != "auto" or plan.levels is not None or functions_in(plan.pricer):
+    """What a group's plans share, of those that `may_group`. None for one with a bias."""
+    if plan.name != "auto" or plan.levels is not None:
         return None
     leaves, structure = jax.tree.flatten((plan.method, plan.scheme, plan.pricer))
     return structure, tuple(map(np.shape, leaves))
@@ -55,11 +56,13 @@ def price_group(plans: Sequence[Problem], sampling: Sampling) -> list[Estimate |
     conditions = [fits.has_direction, *(part.usable for part in nodes_in(members, Compression))]
     for flags in [*conditions, None if fits.rare is None else ~np.asarray(fits.rare)]:
         open_ &= True if flags is None else np.asarray(flags)
+    for place in np.flatnonzero(open_).tolist() if shows_conditions(plans[0].pricer) else ():
+        open_[place] = not _has_rare_payments(plans[place], _member(fits, place))
     results: list[Estimate | None] = [None] * len(plans)
     if not open_.any():
         return results
     members = jax.tree.map(_usable, members, is_leaf=lambda part: isinstance(part, Compression))
-    fit, member = jax.tree.map(lambda x: np.asarray(x)[open_.argmax()], (fits, members))
+    fit, member = _member((fits, members), open_.argmax())
     if cpu and sampling.starts_small:  # Most trades then stop within the usual block.
         first = sampling.first_paths(member._smoothness)
         usual = lay_out(cpu, member._width, first, sampling.replicates, sampling.devices, None).block
@@ -80,6 +83,18 @@ def price_group(plans: Sequence[Problem], sampling: Sampling) -> list[Estimate |
         if not open_.any():
             return results
         estimate, rounding, _ = jax.tree.map(np.asarray, stages.send(stack._replace(wanted=turns(open_))))
+
+
+def _member(stack: PyTree, index: int | np.integer) -> PyTree:
+    return jax.tree.map(lambda x: np.asarray(x)[index], stack)
+
+
+def _has_rare_payments(plan: Problem, fit: Fit) -> bool:
+    """Whether the user's payoff would be sampled otherwise, or have a bias, if it were priced alone."""
+    other, unseen = with_rare_payments(
+        fit, plan.scheme, plan.pricer, lambda fit: plan._replace(method=fit).sampled()[0]
+    )
+    return other is not fit or unseen is not None
 
 
 def _stacked(trees: list[PyTree]) -> PyTree:

@@ -121,6 +121,7 @@ class Product(Node, built_in=True):
 
     _reads_factors: ClassVar[bool] = True
     _reads_spots: ClassVar[bool] = True  # apart from any products inside
+    _may_read_ahead: ClassVar[bool] = True  # whether its own `cash_flows` need the check for that
     _has_policy: ClassVar[bool] = False  # whether pricing fits an exercise policy to it
 
     if TYPE_CHECKING:  # Each subclass declares this, in its own order.

@@ -127,7 +127,7 @@ class CustomPricer(PathPricer):
 
     def _checked(self, product: Product, context: Context, name: str) -> Self:
         """Refuse an amount that changes when the path is replaced after its payment."""
-        if product.payments is None or context.pilot is None:
+        if product.payments is None or context.pilot is None or not product._may_read_ahead:
             return self
         due = np.searchsorted(product.fixings, latest(np.array(product.payments)), side="right").astype(np.int32)
         if due.min() == len(product.fixings):

@@ -104,6 +104,18 @@ def test_a_workbook_gives_a_workbook_a_table_and_a_plot(run, tmp_path):
     assert "under the pricing measure" in run("exposure", "book.xlsx", "--steps", 4).out
 
 
+@slow
+def test_terms_of_credit_need_no_other_sheet_of_the_market(run, tmp_path):
+    from test_workbooks import workbook
+
+    header = ["product", "kind", "strike", "maturity", "spot", "rate", "volatility", "counterparty"]
+    sheets = {"Trades": [header, ["European", "call", 100, 1, 100, 0.03, 0.2, "Fund"]]}
+    (tmp_path / "book.xlsx").write_bytes(workbook(sheets | {"Counterparties": [["name", "spread"], ["Fund", "120bp"]]}))
+    status, out, err = run("exposure", "book.xlsx", "--times", 0.5, "--format", "json")
+    assert (status, err) == (0, "")
+    assert_near(json.loads(out)["exposures"][0], "cva", PRICE * 0.6 * -np.expm1(-0.01))
+
+
 @pytest.mark.parametrize(
     ("trades", "market", "message"),
     [
@@ -111,6 +123,11 @@ def test_a_workbook_gives_a_workbook_a_table_and_a_plot(run, tmp_path):
         ([CALL, CALL | {"underlyings": "X"}], {}, "trade 2: .*no underlying 'X'"),
         ([CALL | {"quantity": 2}, CALL], {}, "trade 2: its quantity is missing"),
         ([CALL, CALL | {"underlyings": "U", "currency": "USD"}], {}, "one currency, got 'EUR', 'USD'"),
+        (
+            [CALL | {"valuation_date": f"2026-0{x}-15"} for x in (6, 7)],
+            {},
+            "one valuation date, got 2026-06-15, 2026-07",
+        ),
         ([CALL | {"underlyings": "B"}, SWAP], {}, "correlation of 'B' and 'EUR' is missing"),
         ([SWAP | {"currency": "USD"}], {}, "needs the mean_reversion and the volatility"),
         ([CALL | {"counterparty": "Funds"}], {}, "no counterparty 'Funds'. Did you mean 'Fund'"),

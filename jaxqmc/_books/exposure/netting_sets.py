@@ -50,6 +50,8 @@ def netting_set(trades: Sequence[Trade], book: LoadedBook) -> tuple[Portfolio, M
         models.append(trade.model)
     if len(codes := {trade.currency for trade in trades}) > 1:
         raise ValueError(f"the trades must pay one currency, got {show(sorted(map(str, codes)))[1:-1]}")
+    if len(days := {str(trade._today) for trade in trades if trade._today}) > 1:
+        raise ValueError(f"the trades must have one valuation date, got {', '.join(sorted(days))}")
     alike = len({tuple(trade.underlyings) for trade in trades}) == 1
     if alike and all(_is_same(model, models[0]) for model in models[1:]):
         return Portfolio(products, quantities), models[0]

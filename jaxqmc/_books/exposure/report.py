@@ -44,7 +44,7 @@ def exposure_of(
     row |= {"currency": trades[0].currency} if trades[0].currency else {}
     with trade_warnings.collect() as messages:
         try:
-            credit, (portfolio, model) = credit_of(book.market, name, book.reader), netting_set(trades, book)
+            credit, (portfolio, model) = credit_of(book.credit, name, book.reader), netting_set(trades, book)
             times = request.times or even_times(max(part.maturity for part in with_swaps(portfolio)), request.steps)
             collateral = credit.collateral if credit else None
             found = exposure(portfolio, model, times, quantile=request.quantile, collateral=collateral, **keywords)

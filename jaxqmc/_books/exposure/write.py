@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import cast
 
 from jaxqmc._books.exposure.report import ADJUSTMENTS, PROFILES, SUFFIXES, ExposureRow
-from jaxqmc._books.write.results_workbook import Formatted, headed, sized, workbook_of
+from jaxqmc._books.write.sheets import Formatted, headed, sized, workbook_of
 from jaxqmc._books.write.table import digits, filled, printable
 
 _CAVEAT = (

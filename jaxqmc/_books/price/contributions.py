@@ -1,7 +1,9 @@
 """What one unit of a trade adds to the totals of a book."""
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ from jax import Array
 
 from jaxqmc._books import trade_warnings
 from jaxqmc._books.price.measures import GRIDS, Axes, Contributions, Key, Scenario
+from jaxqmc._books.price.outlook import outlook_of
 from jaxqmc._books.price.rows import Priced, PriceKeywords, describe_error
 from jaxqmc._books.price.samples import Sample
 from jaxqmc._books.trade import Trade
@@ -23,10 +26,21 @@ from jaxqmc._models.local.implied.surface import ImpliedSurface
 from jaxqmc._models.local.local_surface import LocalSurface
 from jaxqmc._models.local.surface_model import SurfaceModel
 from jaxqmc._pricing.price import price
+from jaxqmc._pricing.sensitivities.greeks import Greeks
 from jaxqmc._products.base import Product
 
 
-def with_contributions(priced: Priced, trade: Trade, scenarios: Sequence[Scenario], keywords: PriceKeywords) -> Priced:
+class Wishes(NamedTuple):
+    """What is wanted besides the prices."""
+
+    greeks: bool
+    totals: bool = False
+    scenarios: Sequence[Scenario] = ()
+    summary: bool = False  # the figures in a trader's units
+    outlooks: bool = False
+
+
+def with_contributions(priced: Priced, trade: Trade, wishes: Wishes, keywords: PriceKeywords) -> Priced:
     """The result, with its contributions. One that cannot be computed is left out, with a warning in the row."""
     product, model, estimate, risk = trade.product, trade.model, priced.estimate, priced.greeks
     if product is None or model is None or estimate is None:
@@ -35,28 +49,47 @@ def with_contributions(priced: Priced, trade: Trade, scenarios: Sequence[Scenari
     # The same paths and steps for every run, so that differences between them are on common points.
     fixed: PriceKeywords = {**keywords, "paths": estimate.paths, "tolerance": None}
     with trade_warnings.collect() as messages:
+        names = _names(trade, model) if risk is not None or wishes.outlooks else []
         if risk is not None:
-            names = _names(trade, model)
-            delta, gamma, vega = map(Sample.of, (risk.delta, risk.gamma, risk.vega))
-            contributions |= {("rho",): Sample.of(risk.rho), ("theta",): Sample.of(risk.theta)}
-            contributions |= {} if names else {("vega", _rate_name(trade)): vega}
-            for row, name in enumerate(names):
-                contributions |= {("delta", name): delta.entry(row), ("vega", name): vega.entry(row)}
-                contributions |= {
-                    ("gamma", name, other): gamma.entry(row, column) for column, other in enumerate(names)
-                }
+            contributions |= _greeks(risk, model, names, _rate_name(trade))
+        if risk is not None and wishes.totals:
             try:
-                contributions |= dict(_grids(product, model, names, _rate_name(trade), fixed)) | {
-                    GRIDS: contributions["value",] * 0
-                }
+                contributions |= dict(_grids(product, model, names, _rate_name(trade), fixed))
+                contributions[GRIDS] = contributions["value",] * 0
             except Exception as error:
                 warn(f"vega by quote and correlation risk leave this trade out: {describe_error(error)}")
-        contributions |= _ladder(product, model, scenarios, fixed)
+        contributions |= _ladder(product, model, wishes.scenarios, fixed)
+        outlook = outlook_of(product, model, names, keywords) if wishes.outlooks else None
     if warning := trade_warnings.join(
         [priced.row.get("warning"), *(x for x in messages if x not in priced.row.get("warning", ""))]
     ):
         priced.row["warning"] = warning
-    return Priced(priced.row, contributions=contributions)
+    return Priced(priced.row, contributions=contributions, outlook=outlook)
+
+
+def _greeks(risk: Greeks, model: Model, names: list[str], rate: str) -> Contributions:
+    """Those in cash are for a relative move of one spot, or with no name of all together."""
+    delta, gamma, vega = map(Sample.of, (risk.delta, risk.gamma, risk.vega))
+    found: Contributions = {("rho",): Sample.of(risk.rho), ("theta",): Sample.of(risk.theta)}
+    if not names:
+        return found | {("vega", rate): vega, ("rate vega", rate): vega, ("rate vega",): vega}
+    if model._has_random_rates():  # Its vegas are those of its assets alone.
+        found["rate vega",] = found["rho",] * math.nan
+
+    def add(key: Key, sample: Sample) -> None:
+        found[key] = found[key] + sample if key in found else sample
+
+    spots = np.broadcast_to(as_array(model.spot), len(names)).tolist()
+    for row, (name, spot) in enumerate(zip(names, spots, strict=True)):
+        found["delta", name], found["vega", name] = delta.entry(row), vega.entry(row)
+        for of in ((name,), ()):
+            add(("cash delta", *of), delta.entry(row) * spot)
+            add(("spot vega", *of), vega.entry(row))
+        found["cash gamma", name] = gamma.entry(row, row) * spot**2
+        for column, other in enumerate(names):
+            found["gamma", name, other] = gamma.entry(row, column)
+            add(("cash gamma",), gamma.entry(row, column) * (spot * spots[column]))
+    return found
 
 
 def _rate_name(trade: Trade) -> str:

@@ -67,7 +67,7 @@ def price_together(group: list[PlannedTrade], keywords: PriceKeywords) -> list[P
     estimates: list[Estimate | None] = [None] * len(group)
     own = {name: value for name, value in keywords.items() if name not in ("method", "pad")}
     # After an error, such as running out of memory, each trade is tried alone and reports its own.
-    with compiled(), contextlib.suppress(RuntimeError, ValueError, TypeError):
+    with compiled(), trade_warnings.collect(), contextlib.suppress(RuntimeError, ValueError, TypeError):
         estimates = price_group(plans, Sampling.of(**own)) if plans else estimates  # type: ignore[arg-type]
     return [
         None if estimate is None else priced(member.trade, estimate, None, member.warnings)

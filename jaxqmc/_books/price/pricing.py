@@ -6,15 +6,17 @@ they run afterwards in the calling thread, the only one that Ctrl-C interrupts.
 
 import itertools
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeGuard
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard, Unpack
 
 from jaxqmc._books import limits, trade_warnings
-from jaxqmc._books.price.contributions import with_contributions
+from jaxqmc._books.price.contributions import Wishes, with_contributions
 from jaxqmc._books.price.groups import PlannedTrade, in_groups, price_together
 from jaxqmc._books.price.measures import Scenario
 from jaxqmc._books.price.rows import Priced, PriceKeywords, Row, failed, price_trade
+from jaxqmc._books.price.solving import solved
+from jaxqmc._books.price.summary import BookSummary
 from jaxqmc._books.price.totals import Report, report
 from jaxqmc._books.read.load import BookFile, load_book
 from jaxqmc._books.read.sheets.frames import is_frame
@@ -25,7 +27,7 @@ from jaxqmc._core.progress import Progress
 from jaxqmc._core.types import Key
 from jaxqmc._integration.layout import cores, devices_of
 from jaxqmc._integration.paper.lt import LT
-from jaxqmc._integration.sampling import MAX_PATHS, PATHS, REPLICATES, SOBOL, Sampling
+from jaxqmc._integration.sampling import MAX_PATHS, PATHS, REPLICATES, SOBOL, Sampling, SamplingKeywords
 from jaxqmc._methods.choice import name_of
 from jaxqmc._points.base import Points
 from jaxqmc.transforms import Transform
@@ -76,6 +78,7 @@ def price_book(
         One dict of plain values for each trade, in order, which `pandas.DataFrame` takes as they are. It has
         "id", "price", "stderr", "paths", "replicates", "method" and "converged", and "warning" if there is one.
         A trade with a quantity also has "quantity" and "value", and "position_delta" and so on with `greeks`.
+        One whose file says `solve` has "solved_for" and "solution".
         A trade that failed has only "id" and "error".
 
     >>> import jaxqmc as jq
@@ -85,7 +88,7 @@ def price_book(
     ('call', 8.021)
     """
     keywords = _keywords(method, Sampling.of(paths, replicates, key, points, tolerance, max_paths, progress=progress))
-    return [priced.row for priced in _price(_as_trades(book), _Request(as_flag("greeks", greeks)), keywords)]
+    return [priced.row for priced in _price(_as_trades(book), Wishes(as_flag("greeks", greeks)), keywords)[1]]
 
 
 def book_risk(
@@ -122,14 +125,20 @@ def book_risk(
     (80.21, [])
     """
     keywords = _keywords(method, Sampling.of(paths, replicates, key, points, tolerance, max_paths, progress=progress))
-    request, trades = _Request(as_flag("greeks", greeks), True, _as_scenarios(scenarios)), _as_trades(book)
-    return report(trades, _price(trades, request, keywords), request.scenarios)
+    wishes = Wishes(as_flag("greeks", greeks), True, _as_scenarios(scenarios))
+    return report(*_price(_as_trades(book), wishes, keywords), wishes.scenarios)[0]
 
 
-class _Request(NamedTuple):
-    greeks: bool
-    totals: bool = False
-    scenarios: Sequence[Scenario] = ()
+def summarised(
+    trades: list[Trade], wishes: Wishes, method: str, **sampling: Unpack[SamplingKeywords]
+) -> tuple[Report, BookSummary | None]:
+    """What the command writes. The report has totals, and there is a summary, if they are wished."""
+    wishes = wishes._replace(scenarios=_as_scenarios(wishes.scenarios))
+    trades, results = _price(trades, wishes, _keywords(method, Sampling.of(**sampling)))
+    found, sums = (
+        report(trades, results, wishes.scenarios) if wishes.totals else (Report(results=[x.row for x in results]), None)
+    )
+    return found, BookSummary.of(trades, results, sums) if wishes.summary else None
 
 
 def _as_scenarios(given: object) -> list[Scenario]:
@@ -165,14 +174,24 @@ def _keywords(method: str | LT | Transform, sampling: Sampling) -> PriceKeywords
     )
 
 
-def _price(trades: list[Trade], request: _Request, keywords: PriceKeywords) -> list[Priced]:
-    rows: list[Priced | None] = [None] * len(trades)
+def _price(trades: list[Trade], wishes: Wishes, keywords: PriceKeywords) -> tuple[list[Trade], list[Priced]]:
+    """The trades, with any terms solved for, and their results."""
+    trades, rows, solutions = list(trades), list[Priced | None]([None] * len(trades)), {}
     try:
         with trade_warnings.intercept(), Progress("pricing", len(trades), keywords["progress"]) as bar:
-            _price_all(trades, rows, request, keywords, bar)
+            for index, trade in enumerate(trades):
+                if trade._unknown is not None:
+                    trades[index], solutions[index] = solved(trade, keywords)
+            _price_all(trades, rows, wishes, keywords, bar)
     except KeyboardInterrupt:
         warn(f"interrupted after {len(rows) - rows.count(None):,} of {len(rows):,} trades")
-    return [row or failed(trade, trade.error or INTERRUPTED) for trade, row in zip(trades, rows, strict=True)]
+    results = [
+        row or failed(trade, trade.error if trade.error and trade._unknown is None else INTERRUPTED)
+        for trade, row in zip(trades, rows, strict=True)
+    ]
+    for index, keys in solutions.items():
+        results[index].row.update({} if "error" in results[index].row else keys)  # type: ignore[typeddict-item]
+    return trades, results
 
 
 def _as_trades(book: Book) -> list[Trade]:
@@ -190,20 +209,20 @@ def _is_file(book: object) -> TypeGuard[BookFile]:
 
 
 def _price_all(
-    trades: list[Trade], rows: list[Priced | None], request: _Request, keywords: PriceKeywords, bar: Progress
+    trades: list[Trade], rows: list[Priced | None], wishes: Wishes, keywords: PriceKeywords, bar: Progress
 ) -> None:
     """Fill in `rows` as results come, so that an interruption loses none."""
     reported = 0
 
     def keep(index: int, priced: Priced, keywords: PriceKeywords) -> None:
-        if request.totals:
-            rows[index] = with_contributions(priced, trades[index], request.scenarios, keywords)
+        if wishes.totals or wishes.summary:
+            rows[index] = with_contributions(priced, trades[index], wishes, keywords)
         else:
             rows[index] = Priced(priced.row)
 
     def cap(trade: Trade) -> int:
         """Its `max_paths` while it counts as small, or 0 if it never does."""
-        most = _small_paths(trade, keywords["replicates"], request)
+        most = _small_paths(trade, keywords["replicates"], wishes)
         if (keywords["paths"] or min(PATHS, keywords["max_paths"])) > most:
             return 0
         return min(most, keywords["max_paths"]) if keywords["tolerance"] else keywords["max_paths"]
@@ -211,7 +230,7 @@ def _price_all(
     def price_small(group: list[PlannedTrade]) -> None:
         quiet: PriceKeywords = {**keywords, "max_paths": cap(group[0].trade), "progress": False}
         for member, together in zip(group, price_together(group, quiet), strict=True):
-            priced = together or price_trade(member.trade, request.greeks, quiet)
+            priced = together or price_trade(member.trade, wishes.greeks, quiet)
             # A trade that needs more paths than a small one may have is priced again, with the large ones.
             if priced.row.get("converged", True) or quiet["max_paths"] == keywords["max_paths"]:
                 keep(member.place, priced, quiet)
@@ -223,20 +242,20 @@ def _price_all(
             bar.update(reported := done, f"{done:,} of {len(rows):,} trades")
 
     small = ((index, trade, most) for index, trade in enumerate(trades) if (most := cap(trade)))
-    if not request.greeks and name_of(keywords["method"]) == "auto":
+    if not wishes.greeks and name_of(keywords["method"]) == "auto":
         _in_threads(price_small, in_groups(small, keywords), show_progress)
     elif len(trades) > 1:
         _in_threads(price_small, ([PlannedTrade(index, trade)] for index, trade, _ in small), show_progress)
     for index in [index for index, row in enumerate(rows) if row is None]:
-        keep(index, price_trade(trades[index], request.greeks, keywords), keywords)
+        keep(index, price_trade(trades[index], wishes.greeks, keywords), keywords)
         show_progress()
 
 
-def _small_paths(trade: Trade, replicates: int, request: _Request) -> int:
+def _small_paths(trade: Trade, replicates: int, wishes: Wishes) -> int:
     """The most paths with which the trade counts as small: a power of two."""
     steps = len(getattr(trade.product, "times", None) or ()) + (getattr(trade.model, "steps_per_year", None) or 1)
     assets = max((1, *getattr(trade.model, "_shape", ())))
-    runs = (16 if request.greeks else 1) + len(request.scenarios)
+    runs = (16 if wishes.greeks else 1) + len(wishes.scenarios)
     return 1 << (_SMALL_WORK // (replicates * steps * assets * runs)).bit_length() >> 1
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple, Required, TypedDict, cast
 import numpy as np
 
 from jaxqmc._books import trade_warnings
-from jaxqmc._books.price.measures import Contributions
+from jaxqmc._books.price.measures import Contributions, Outlook
 from jaxqmc._books.price.samples import Numbers, plain
 from jaxqmc._books.trade import Trade
 from jaxqmc._core.checks import as_real
@@ -55,6 +55,10 @@ class Row(TypedDict, total=False):
     value: Numbers
     underlyings: list[str]
     currency: str
+    solved_for: str
+    solution: float
+    solution_stderr: float | None
+    solution_bias: float | None
     warning: str
     error: str
 
@@ -80,6 +84,7 @@ class Priced(NamedTuple):
     estimate: Estimate | None = None
     greeks: Greeks | None = None
     contributions: Contributions | None = None
+    outlook: Outlook | None = None
 
 
 def failed(trade: Trade, error: str) -> Priced:

@@ -60,6 +60,9 @@ class Sample:
         """That of one asset, or one pair. A single number is that of the only asset."""
         return Sample(self.replicates[index], self.unseen[index], self.bias[index]) if self.unseen.ndim else self
 
+    def shifted(self, amount: float) -> "Sample":
+        return Sample(self.replicates + amount, self.unseen, self.bias)
+
     def __add__(self, other: "Sample") -> "Sample":
         return Sample(self.replicates + other.replicates, self.unseen + other.unseen, self.bias + other.bias)
 

@@ -63,8 +63,10 @@ class Report(TypedDict, total=False):
     scenarios: list[ScenarioRow]
 
 
-def report(trades: Sequence[Trade], results: Sequence[Priced], scenarios: Sequence[Scenario]) -> Report:
-    """In a book with no quantity at all, each trade counts once."""
+def report(
+    trades: Sequence[Trade], results: Sequence[Priced], scenarios: Sequence[Scenario]
+) -> tuple[Report, Contributions]:
+    """The report, and the sums behind it. In a book with no quantity at all, each trade counts once."""
     default = 1.0 if all(trade.quantity is None for trade in trades) else math.nan
     currency = next(filter(None, (trade.reporting_currency or trade.currency for trade in trades)), None)
     sums: Contributions = {}
@@ -99,7 +101,7 @@ def report(trades: Sequence[Trade], results: Sequence[Priced], scenarios: Sequen
             )
             for scenario in scenarios
         ]
-    return result
+    return result, sums
 
 
 def _exchange_rate(trade: Trade, currency: str | None) -> float:

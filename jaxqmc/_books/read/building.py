@@ -1,5 +1,7 @@
 """Building the trades that a reader has parsed, within the limits on their size."""
 
+import dataclasses
+import datetime
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -12,11 +14,16 @@ from jaxqmc._books.read.currencies import Conversion
 from jaxqmc._books.read.descriptions import TIMES, Reader
 from jaxqmc._books.read.market import Market
 from jaxqmc._books.read.schedules import Schedule
-from jaxqmc._books.trade import Trade
+from jaxqmc._books.read.unknowns import Question
+from jaxqmc._books.trade import Trade, Unknown
 from jaxqmc._core.checks import show, warn
 from jaxqmc._market.dividends import Dividends
 from jaxqmc._models.base import Model
 from jaxqmc._products.base import Product
+
+Calls = tuple[Call[Product], Call[Model]]
+# An open term is tried with these, until its trade can be built.
+_STAND_INS = (0.03, 1.0, 1e12)
 
 
 class Position(NamedTuple):
@@ -27,6 +34,7 @@ class Position(NamedTuple):
     problem: str | None = None  # why the quantity is NaN
     conversion: Conversion = Conversion()
     counterparty: str | None = None
+    today: datetime.date | None = None
 
     @classmethod
     def read(cls, quantity: object, underlyings: tuple[str, ...], reader: Reader) -> "Position":
@@ -40,12 +48,22 @@ class Position(NamedTuple):
             return cls(math.nan, underlyings, str(error))
 
 
+class OpenTerm(NamedTuple):
+    """A trade with a term to solve for. `calls` reads it with a number there."""
+
+    question: Question
+    calls: Callable[[float], Calls | FieldError]
+
+
+_UNBUILT = FieldError, OpenTerm
+
+
 class ParsedTrade(NamedTuple):
     """A trade that is read and not yet built. `locate` says where in the file a field is, for messages."""
 
     id: str | int
     locate: Callable[[KeyPath], str]
-    calls: tuple[Call[Product], Call[Model]] | FieldError
+    calls: Calls | OpenTerm | FieldError
     position: Position = Position()
 
 
@@ -55,6 +73,7 @@ class ParsedBook(NamedTuple):
     trades: list[ParsedTrade]
     market: Market | None = None
     reader: Reader | None = None
+    credit: Market | None = None  # the terms of credit, if the market does not hold them
 
 
 class Size:
@@ -107,7 +126,7 @@ def build_trades(trades: list[ParsedTrade]) -> list[Trade]:
     if not trades:
         raise ValueError("the file holds no trades")
     # A model that trades share is counted once.
-    calls = {call for trade in trades if not isinstance(trade.calls, FieldError) for call in trade.calls}
+    calls = {call for trade in trades if not isinstance(trade.calls, _UNBUILT) for call in trade.calls}
     sizes: dict[Call[object], Size] = {call: Size().add(call) for call in calls}
     total = sum(
         size.dates + size.surface_points + size.assets**2 for size in sizes.values() if size.assets <= limits.ASSETS
@@ -121,11 +140,13 @@ def build_trades(trades: list[ParsedTrade]) -> list[Trade]:
 
 
 def _build(trade: ParsedTrade, sizes: dict[Call[object], Size]) -> Trade:
-    name, locate, calls, (quantity, underlyings, problem, conversion, counterparty) = trade
+    name, locate, calls, (quantity, underlyings, problem, conversion, counterparty, today) = trade
+    if isinstance(calls, OpenTerm):
+        return _unsolved(trade, calls)
     warnings = [f"{locate(('quantity',))}: {problem}. The totals leave this trade out"] if problem else []
     if conversion.problem:
         warnings.append(f"{locate(('currency',))}: {conversion.problem}. The totals leave this trade out")
-    held = quantity, underlyings, *conversion[:3], counterparty
+    held = quantity, underlyings, *conversion[:3], counterparty, today
     try:
         if isinstance(calls, FieldError):
             raise calls.bare()
@@ -144,6 +165,23 @@ def _build(trade: ParsedTrade, sizes: dict[Call[object], Size]) -> Trade:
         error = at_path((), raised)
         return Trade(name, None, None, f"{error.place or locate(error.path)}: {error}", None, *held)
     return Trade(name, product, model, None, trade_warnings.join(warnings) if warnings else None, *held)
+
+
+def _unsolved(trade: ParsedTrade, term: OpenTerm) -> Trade:
+    """It has no product, so that nothing takes a stand-in for its term."""
+
+    def build(x: float) -> Trade:
+        calls = term.calls(x)
+        sizes = {} if isinstance(calls, FieldError) else {call: Size().add(call) for call in calls}
+        return _build(trade._replace(calls=calls), sizes)  # type: ignore[arg-type]
+
+    question = term.question
+    for x in _STAND_INS if question.start is None else [question.start]:
+        if (built := build(x)).model is not None:
+            error = f"{question.term} says solve, so only jaxqmc price, price_book and book_risk take this trade"
+            unknown = Unknown(*question, built.model, build)
+            return dataclasses.replace(built, product=None, model=None, error=error, warning=None, _unknown=unknown)
+    return build(question.start or _STAND_INS[0])
 
 
 def _check_steps(steps: float, model: Size) -> None:

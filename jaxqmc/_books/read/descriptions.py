@@ -21,6 +21,7 @@ from jaxqmc._books.catalogue import (
 )
 from jaxqmc._books.errors import BAD_VALUE, FieldError, KeyPath, Locator, at_path, errors_at
 from jaxqmc._books.read.calls import Call
+from jaxqmc._books.read.own_types import Kind, choices_of, is_own, kind_of
 from jaxqmc._books.read.schedules import (
     Schedule,
     accrued_coupons,
@@ -33,7 +34,7 @@ from jaxqmc._books.read.schedules import (
 from jaxqmc._books.text.cells import Timed, narrow
 from jaxqmc._books.text.dates import EPOCH, as_date, find_date, find_serial_date, year_fraction
 from jaxqmc._books.text.numbers import NumberFormat, read_flag
-from jaxqmc._core.checks import DAYS_IN_YEAR, as_count, hours_dropped, show, suggestion, warn
+from jaxqmc._core.checks import DAYS_IN_YEAR, as_choice, as_count, hours_dropped, show, suggestion, warn
 from jaxqmc._market.business_days import add_period, as_period, find_period
 from jaxqmc._market.quoted_curve import COMPOUNDINGS, HOLDS, quoted_curve
 from jaxqmc._market.schedule import schedule
@@ -122,6 +123,10 @@ class Reader:
     holidays: tuple[datetime.date, ...] = ()
     epoch: datetime.date = EPOCH  # a spreadsheet's day 0
     locate: Locator | None = None
+    types: tuple[type, ...] = ()  # the user's own products and models
+
+    def find(self, catalogue: Catalogue[T], name: object) -> type[T]:
+        return catalogue.plus(self.types).find(name)
 
     def with_valuation_date(self, value: object) -> Self:
         """The reader for a part of the file that may give its own valuation date."""
@@ -140,7 +145,7 @@ class Reader:
             found, _ = split_keys(entries, ["type"])
             if not found:
                 raise ValueError(f"the key 'type' is missing: it names the {catalogue.kind}")
-            cls = catalogue.find(found["type"])
+            cls = self.find(catalogue, found["type"])
             rest = JsonObject(entry for entry in entries if normalise(entry[0]) != "type")
             return self.call(cls, only_keys(rest, defaults(cls), cls.__name__), path)
 
@@ -162,9 +167,13 @@ class Reader:
         return Call(function, arguments, path, self.locate)
 
     def argument(self, name: str, value: object, path: KeyPath) -> object:
-        """One argument of the call at `path`."""
+        """One argument of the model at `path`."""
+        own = (cls for cls in MODELS.plus(self.types).classes.values() if name in defaults(cls))
+        cls: Callable[..., object] | None = next(own, None) if self.types else None
         with errors_at((*path, name), value):
-            return _converter(name, None)(self, name, value, path)
+            return (_signature(cls)[1][name] if cls and is_own(cls) else _converter(name, None))(
+                self, name, value, path
+            )
 
     def date(self, value: object) -> datetime.date:
         """A date, which may be given as a period such as 3M from the valuation date."""
@@ -308,6 +317,24 @@ class Reader:
         quotes = self.call(quoted_curve, only_keys(rest, defaults(quoted_curve), "a quoted curve"), path)
         return Call(dated_curve, {"today": self.today, **quotes.arguments}, path, self.locate)
 
+    def _own_number(self, name: str, value: object, path: KeyPath) -> object:
+        """A field of a user's class, which may be a ratio or an amount."""
+        if isinstance(value, list):
+            return _each(lambda item: self._own_number(name, item, path), value, (*path, name))
+        if isinstance(value, JsonObject):
+            return self.read(CURVES, value, (*path, name))
+        return self.number(value, percent=True, money="%" not in narrow(str(value)))
+
+    def _own_level(self, name: str, value: object, path: KeyPath) -> object:
+        if isinstance(value, list):
+            return _each(lambda item: self._own_level(name, item, path), value, (*path, name))
+        return self.number(value, money=True)
+
+    def _whole(self, name: str, value: object, path: KeyPath) -> object:
+        if not (number := self.number(value, count=True)).is_integer():
+            raise ValueError(f"{show(value)} is not a whole number")
+        return int(number)
+
     def _business_days(self, description: JsonObject, path: KeyPath) -> Schedule:
         given = only_keys(description, list(defaults(Schedule))[1:], "a schedule with a frequency")
         if self.today is None or "maturity" not in given:
@@ -344,7 +371,7 @@ class Reader:
         dates = times.arguments.get("schedule") if isinstance(times, Call) else None
         if isinstance(coupon, Call) and coupon.function is accrued_coupons:
             coupon.arguments["times"] = dates or times
-        if "accruals" in names:
+        if "accruals" in names and "start" in names:
             self._follow_periods(dates or times, arguments, path)
         if isinstance(dates, Schedule) and dates.start is not None:
             for name, check, default in (
@@ -397,13 +424,42 @@ _BY_NAME: dict[str, Converter] = {
     **dict.fromkeys(_CODE, Reader._code),
     **dict.fromkeys(TIMES, Reader._times),
     **dict.fromkeys(("steps", "steps_per_year", "particles"), Reader._steps),
-    **dict.fromkeys(("knock", "on", "holds"), Reader._word),
+    **dict.fromkeys(("knock", "on", "holds", "kind"), Reader._word),
 }
 
 
 def _converter(name: str, default: object) -> Converter:
     by_default = Reader._flag if isinstance(default, bool) else Reader._word if isinstance(default, str) else None
     return _BY_NAME.get(name) or by_default or Reader._numeric
+
+
+def _own_converter(cls: type, name: str) -> Converter | None:
+    """None for a field that is read as a built-in's of its name."""
+
+    def word(reader: Reader, name: str, value: object, path: KeyPath) -> object:
+        choices, default = choices_of(cls, name), defaults(cls)[name]
+        text = narrow(value).strip() if isinstance(value, str) else value
+        if choices:
+            return as_choice(name, next((x for x in choices if normalise(x) == normalise(str(text))), text), choices)
+        if not isinstance(text, str):
+            raise ValueError(f"{show(value)} is not a word")
+        return text.lower() if isinstance(default, str) and default.islower() else str(text)
+
+    def inside(catalogue: Catalogue) -> Converter:
+        return lambda reader, name, value, path: reader.read(catalogue, value, (*path, name))
+
+    converters: dict[Kind, Converter] = {
+        "times": Reader._times,
+        "time": Reader._maturity,
+        "product": inside(PRODUCTS),
+        "model": inside(MODELS),
+        "flag": Reader._flag,
+        "word": word,
+        "whole": Reader._whole,
+        "level": Reader._own_level,
+        "number": Reader._own_number,
+    }
+    return converters.get(kind_of(cls, name))
 
 
 @functools.cache
@@ -414,4 +470,6 @@ def _signature(function: Callable[..., object]) -> tuple[list[str], dict[str, Co
     converters = {name: _converter(name, default) for name, default in signature.items()}
     if "accruals" in signature:  # A period may have begun, and a cap's strike is a rate.
         converters |= {"start": Reader._period_start, "strike": Reader._simple_rate}
+    if isinstance(function, type) and is_own(function):
+        converters = {name: _own_converter(function, name) or converters[name] for name in signature}
     return required, converters

@@ -3,17 +3,20 @@
 import functools
 import json
 from collections.abc import Iterator
+from typing import cast
 
 from jaxqmc._books import limits
 from jaxqmc._books.catalogue import MODELS, PRODUCTS, normalise
 from jaxqmc._books.errors import FieldError, KeyPath, errors_at
-from jaxqmc._books.read.building import ParsedBook, ParsedTrade, Position
+from jaxqmc._books.read.building import Calls, OpenTerm, ParsedBook, ParsedTrade, Position
 from jaxqmc._books.read.calls import Call
 from jaxqmc._books.read.conventions import with_date_order
 from jaxqmc._books.read.currencies import SETTLEMENT, Conversion, Settlement
 from jaxqmc._books.read.descriptions import JsonObject, Reader, as_object, split_keys
 from jaxqmc._books.read.market import Market
 from jaxqmc._books.read.mixed_models import is_on_rates, model_for, rate_model, settlement_for
+from jaxqmc._books.read.sheets.csv_versions import TARGET
+from jaxqmc._books.read.unknowns import Question, says_solve
 from jaxqmc._core.checks import show, suggestion, warn
 from jaxqmc._models.base import Model
 from jaxqmc._products.base import Product
@@ -149,6 +152,25 @@ class _Book:
         self.models: dict[object, Call[Model]] = {}
 
     def trade(self, number: int, trade: object) -> ParsedTrade:
+        parsed = self._parsed(number, trade)
+        if not (isinstance(parsed.calls, FieldError) and isinstance(trade, JsonObject)):
+            return parsed
+        terms = [entry for entry in trade if normalise(entry[0]) in ("product", "model")]
+        if not (cells := list(_unknowns("", JsonObject(terms)))):
+            return parsed
+
+        def with_number(x: float) -> Calls | FieldError:
+            filled = JsonObject((key, _filled(value, x) if (key, value) in terms else value) for key, value in trade)
+            return cast(Calls | FieldError, self._parsed(number, filled).calls)
+
+        try:
+            with errors_at(()):
+                target = split_keys(trade, [TARGET])[0].get(TARGET)
+            return parsed._replace(calls=OpenTerm(Question.read(cells, target, self.reader), with_number))
+        except FieldError as error:
+            return parsed._replace(calls=error.bare())
+
+    def _parsed(self, number: int, trade: object) -> ParsedTrade:
         name: str | int = str(number)
         locate, position = functools.partial(_locate, number, False), Position()
         try:
@@ -163,6 +185,7 @@ class _Book:
                 if "product" not in found:
                     raise ValueError("the key 'product' is missing")
             reader = self.reader.with_valuation_date(found.get("valuation_date"))
+            position = position._replace(today=reader.today)
             product = reader.read(PRODUCTS, found["product"], ("product",))
             model = self._own_model(found.get("model"), position.underlyings, others, reader, settlement, product)
             if model is not None:
@@ -214,6 +237,20 @@ class _Book:
             return rate_model(self.rates, *_kind_and_own(description), reader, settlement, product.function is Swap)
         settlement.check_unused()
         return None if description is None else reader.read(MODELS, description, ("model",))
+
+
+def _unknowns(key: str, node: object) -> Iterator[tuple[str, str]]:
+    """Each text that says `solve`, with its key."""
+    if says_solve(node):
+        yield key, str(node)
+    for name, value in node if isinstance(node, JsonObject) else ((key, item) for item in _children(node)):
+        yield from _unknowns(name, value)
+
+
+def _filled(node: object, x: float) -> object:
+    if isinstance(node, JsonObject):
+        return JsonObject((key, _filled(value, x)) for key, value in node)
+    return [_filled(item, x) for item in node] if isinstance(node, list) else x if says_solve(node) else node
 
 
 def _kind_and_own(description: object) -> tuple[object, JsonObject]:

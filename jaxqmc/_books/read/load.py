@@ -3,18 +3,21 @@
 import contextlib
 import datetime
 import gc
+import hashlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from types import ModuleType
 from typing import IO, TYPE_CHECKING, NamedTuple, TypeAlias
 
 from jaxqmc._books import limits
 from jaxqmc._books.catalogue import normalise
 from jaxqmc._books.read.building import ParsedBook, build_trades
 from jaxqmc._books.read.conventions import with_date_order, with_decimal_mark, written
-from jaxqmc._books.read.descriptions import Reader
+from jaxqmc._books.read.descriptions import JsonObject, Reader
 from jaxqmc._books.read.json_reader import read_json, read_json_market
 from jaxqmc._books.read.market import Market
+from jaxqmc._books.read.own_types import as_types
 from jaxqmc._books.read.sheets.columns import find_columns
 from jaxqmc._books.read.sheets.csv_reader import read_rows, with_conventions
 from jaxqmc._books.read.sheets.csv_versions import HOW_TO_TURN_ON, latest_marked
@@ -44,6 +47,7 @@ def load_book(
     encoding: str | None = None,
     market: BookFile | None = None,
     sheet: str | None = None,
+    types: Iterable[type | ModuleType] = (),
 ) -> list[Trade]:
     """Read a book of trades: a JSON or CSV file, an .xlsx workbook, or a pandas DataFrame.
 
@@ -56,6 +60,7 @@ def load_book(
         encoding: The code page of a file that is not Unicode, such as ``"cp1251"``.
         market: A JSON file or a workbook with the market, for a book that has none of its own.
         sheet: The workbook's sheet of trades, if several could be.
+        types: Your own subclasses of `Product` and `Model`, or modules that hold them. The book may then name them.
 
     Returns:
         The trades, in the file's order. One that cannot be read has its `error` set.
@@ -72,34 +77,45 @@ def load_book(
     >>> trade.product.maturity, trade.model.volatility
     (1.0, 0.2)
     """
-    return load_with_market(file, reader_for(valuation_date, date_order, decimal), encoding, market, sheet).trades
+    reader = reader_for(valuation_date, date_order, decimal, types)
+    return load_with_market(file, reader, encoding, market, sheet).trades
 
 
 class LoadedBook(NamedTuple):
     trades: list[Trade]
     market: Market | None
     reader: Reader
+    credit: Market | None  # that with the terms of credit
+    digests: dict[str, str]  # the SHA-256 of the book's file, and of any market's
 
 
 def load_with_market(
     file: "BookFile | DataFrame", reader: Reader, encoding: str | None, market: BookFile | None, sheet: str | None
 ) -> LoadedBook:
     """As `load_book`, with the market and the book's reader."""
-    shared = None if market is None else _load_market(market, reader, encoding)
+    digests: dict[str, str] = {}
+    shared = None if market is None else _load_market(market, reader, encoding, digests)
     with _without_collections():
         if not is_frame(file):
-            book = _read_file(file, reader, encoding, shared, sheet)
+            book = _read_file(file, reader, encoding, shared, sheet, digests)
         elif trades := frame_trades(file):
-            return LoadedBook(trades, shared, reader)
+            return LoadedBook(trades, shared, reader, shared, digests)
         else:
             book = _read_frame(file, reader, shared)
-        return LoadedBook(build_trades(book.trades), book.market, book.reader or reader)
+        return LoadedBook(
+            build_trades(book.trades), book.market, book.reader or reader, book.credit or book.market, digests
+        )
 
 
 def _read_file(
-    file: BookFile, reader: Reader, encoding: str | None, market: Market | None, sheet: str | None
+    file: BookFile,
+    reader: Reader,
+    encoding: str | None,
+    market: Market | None,
+    sheet: str | None,
+    digests: dict[str, str],
 ) -> ParsedBook:
-    content = read_content(file, reader, encoding)
+    content, digests["book"] = _read_with_digest(file, reader, encoding)
     if isinstance(content, Workbook):
         return _read_workbook(content, sheet, reader, market)
     if sheet is not None:
@@ -109,7 +125,7 @@ def _read_file(
     return _read_table(read_sheet(content), reader, market)
 
 
-def reader_for(valuation_date: object, date_order: str | None, decimal: str | None) -> Reader:
+def reader_for(valuation_date: object, date_order: str | None, decimal: str | None, types: object = ()) -> Reader:
     """The reader with what the user has stated."""
     if date_order is not None:
         as_choice("date_order", date_order, ORDERS)
@@ -119,7 +135,7 @@ def reader_for(valuation_date: object, date_order: str | None, decimal: str | No
         today = current_date() if valuation_date is None else as_date(valuation_date, date_order)
     except ValueError as error:
         raise ValueError(f"valuation_date: {error}") from None
-    return Reader(NumberFormat(decimal or ".", stated=decimal is not None), date_order, today)
+    return Reader(NumberFormat(decimal or ".", stated=decimal is not None), date_order, today, types=as_types(types))
 
 
 @contextlib.contextmanager
@@ -136,20 +152,26 @@ def _without_collections() -> Iterator[None]:
 
 def read_content(file: BookFile, reader: Reader, encoding: str | None) -> str | Workbook:
     """The file's text, or its cells if it is a workbook."""
+    return _read_with_digest(file, reader, encoding)[0]
+
+
+def _read_with_digest(file: BookFile, reader: Reader, encoding: str | None) -> tuple[str | Workbook, str]:
     if isinstance(file, str | os.PathLike):
         with open(file, "rb") as stream:
-            return read_content(stream, reader, encoding)
+            return _read_with_digest(stream, reader, encoding)
     if not hasattr(file, "read"):
         raise TypeError(f"file must be a path, an open file or a DataFrame, got {show(file)}")
     content = file.read(limits.FILE_BYTES + 1)
     if len(content) > limits.FILE_BYTES:
         raise ValueError(f"the file is larger than the limit of {limits.FILE_BYTES >> 20} MiB. Split the book")
+    data = content.encode() if isinstance(content, str) else content
+    digest = hashlib.sha256(data).hexdigest()
     if isinstance(content, bytes) and is_workbook(content):
-        return read_workbook(content, reader.numbers.mark or ".")
-    text = decode(content.encode(), "utf-8") if isinstance(content, str) else decode(content, encoding)
+        return read_workbook(content, reader.numbers.mark or "."), digest
+    text = decode(data, "utf-8" if isinstance(content, str) else encoding)
     if not text.strip():
         raise ValueError("the file is empty")
-    return text
+    return text, digest
 
 
 def _is_json(file: BookFile, text: str) -> bool:
@@ -164,10 +186,10 @@ def _read_table(sheet: Sheet, reader: Reader, market: Market | None) -> ParsedBo
         return ParsedBook([])
     if market is not None and sheet.version == 1:
         raise ValueError(f"a book of version 1 takes no market. To price with one, {HOW_TO_TURN_ON.format(2)}")
-    columns = find_columns(sheet)
+    columns, own = find_columns(sheet, reader.types)
     reader = with_conventions(reader, sheet, columns, set())
     reader = market.applied_to(reader) if market else reader
-    return ParsedBook(read_rows(sheet, columns, reader, market), market, reader)
+    return ParsedBook(read_rows(sheet, columns, own, reader, market), market, reader)
 
 
 def _read_frame(frame: "DataFrame", reader: Reader, market: Market | None) -> ParsedBook:
@@ -182,18 +204,25 @@ def _read_frame(frame: "DataFrame", reader: Reader, market: Market | None) -> Pa
 def _read_workbook(book: Workbook, name: str | None, reader: Reader, market: Market | None) -> ParsedBook:
     sheet = _sheet_of_trades(book, name)
     others = {title: rows for title, rows in book.sheets.items() if title != sheet.name and rows}
-    parts = MarketSheets(others, sheet.version)
+    parts = MarketSheets(others, sheet.version, reader.types)
     check_unused([title for title in others if title not in parts.used])
     reader = replace(reader, epoch=book.epoch)
     if parts.description is None or not sheet.rows:
-        return _read_table(sheet, reader, market)
+        parsed = _read_table(sheet, reader, market)
+        if parts.counterparties is None:
+            return parsed
+        terms: object = parts.counterparties
+        if market is not None and market.counterparties is not None:
+            terms = ValueError(f"the market and the sheet {parts.credit!r} both have counterparties. Remove one")
+        credit = Market(JsonObject([("counterparties", terms)]), parsed.reader or reader, parts.places)
+        return parsed._replace(credit=credit)
     if market is not None:
         raise ValueError(f"market must be None, since the workbook has its own in {show(sorted(parts.used))[1:-1]}")
-    columns = find_columns(sheet)
+    columns, own = find_columns(sheet, reader.types)
     reader = with_conventions(reader, sheet, columns, _texts(book, parts))
     market = Market(parts.description, reader, parts.places)
     reader = market.applied_to(reader)
-    return ParsedBook(read_rows(sheet, columns, reader, market), market, reader)
+    return ParsedBook(read_rows(sheet, columns, own, reader, market), market, reader)
 
 
 def _sheet_of_trades(book: Workbook, name: str | None) -> Sheet:
@@ -220,13 +249,13 @@ def _texts(book: Workbook, parts: MarketSheets) -> set[str]:
     return written(cell for title in parts.used - {parts.credit} for _, cells in book.sheets[title] for cell in cells)
 
 
-def _load_market(file: BookFile, reader: Reader, encoding: str | None) -> Market:
+def _load_market(file: BookFile, reader: Reader, encoding: str | None, digests: dict[str, str]) -> Market:
     try:
-        content = read_content(file, reader, encoding)
+        content, digests["market"] = _read_with_digest(file, reader, encoding)
         if isinstance(content, str):
             return read_json_market(content, reader)
         cells = (cell for rows in content.sheets.values() for _, row in rows[:TITLE_LINES] for cell in row)
-        parts = MarketSheets(content.sheets, latest_marked(cells))
+        parts = MarketSheets(content.sheets, latest_marked(cells), reader.types)
         if parts.description is None:
             raise ValueError("the workbook has no sheet Underlyings")
         check_unused(

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -35,9 +35,10 @@ _ROOT = ("market",)
 Fields: TypeAlias = dict[str, object]
 
 
-def underlying_fields() -> list[str]:
+def underlying_fields(types: Iterable[type]) -> list[str]:
     """What a market can say of one underlying."""
-    names = (name for cls in ASSET_MODELS for name in defaults(cls) if name != "correlation")
+    models = *ASSET_MODELS, *(cls for cls in types if issubclass(cls, Model))
+    names = (name for cls in models for name in defaults(cls) if name != "correlation")
     return ["model", *dict.fromkeys(names), "currency"]
 
 
@@ -126,7 +127,7 @@ class Market:
         """One of a single kind, with no exchange rate. The trade's `own` arguments come before the market's."""
         assets = self.assets(names)
         with errors_at(("model",)):
-            cls = MODELS.find(kind or default_model(assets, own))
+            cls = reader.find(MODELS, kind or default_model(assets, own, reader))
             signature = defaults(cls)
             given = only_keys(own, signature, cls.__name__)
             if len(names) > 1 and "correlation" not in signature:
@@ -139,6 +140,8 @@ class Market:
         for name, fields in assets.items():
             if "cash_dividends" not in signature and self._value(name, "cash_dividends", fields, dated):
                 raise FieldError(("model",), f"{cls.__name__} cannot pay the cash dividends of {show(name)}")
+            if cls in reader.types and "dividend" not in signature and self._value(name, "dividend", fields, dated):
+                raise FieldError(("model",), f"{cls.__name__} has no field dividend, and {show(name)} pays one")
 
         def locate(path: KeyPath) -> str | None:
             if path[-1] not in shared:
@@ -156,7 +159,9 @@ class Market:
             known = [spelling for spelling, _ in self._underlyings.values()]
             raise ValueError(f"the market has no underlying {show(name)}.{suggestion(name, known)}")
         with errors_at((*_ROOT, "underlyings", name)):
-            fields = only_keys(self._underlyings[name_key(name)][1], underlying_fields(), "an underlying")
+            fields = only_keys(
+                self._underlyings[name_key(name)][1], underlying_fields(self._reader.types), "an underlying"
+            )
         return {key: value for key, value in fields.items() if value is not None}
 
     def _shared(self, cls: type[Model], argument: str, assets: dict[str, Fields], reader: Reader) -> object:
@@ -277,8 +282,8 @@ class Market:
         return next(known, ".".join(path))
 
 
-def default_model(assets: dict[str, Fields], own: JsonObject) -> object:
-    named = {MODELS.find(fields["model"]).__name__ for fields in assets.values() if "model" in fields}
+def default_model(assets: dict[str, Fields], own: JsonObject, reader: Reader) -> object:
+    named = {reader.find(MODELS, fields["model"]).__name__ for fields in assets.values() if "model" in fields}
     if len(named) > 1:
         raise ValueError(f"the underlyings have the models {' and '.join(sorted(named))}. Name one in the trade")
     if named:

@@ -49,11 +49,11 @@ def model_for(
         _check_quanto(foreign, paid, settlement)
         with errors_at(_MODEL):
             named = [fields["model"] for fields in assets.values() if "model" in fields]
-            mixed = apart or (kind is None and version > 2 and len({MODELS.find(name) for name in named}) > 1)
+            mixed = apart or (kind is None and version > 2 and len({reader.find(MODELS, name) for name in named}) > 1)
         if not (foreign or settlement.random_rates or mixed):
             return market.model(names, kind, own, reader)
         with errors_at(_MODEL):
-            kind = None if mixed else kind or default_model(assets, own)
+            kind = None if mixed else kind or default_model(assets, own, reader)
         for name, value in own if len(names) > 1 else ():
             if isinstance(value, list) or name.lower() == "correlation":
                 raise FieldError((*_MODEL, name), f"{name} must be one number for all, or come from the market")
@@ -84,7 +84,7 @@ def rate_model(
     with market.placing_errors():
         _check_quanto({}, None, settlement)
         with errors_at(_MODEL):
-            if kind is not None and MODELS.find(kind) is not HullWhite:
+            if kind is not None and reader.find(MODELS, kind) is not HullWhite:
                 raise ValueError(f"a trade with no underlying takes HullWhite from the market, got {show(kind)}")
             given = only_keys(own, CURRENCY_FIELDS, "HullWhite")
         code, shared, paths = settlement.currency or market.currencies.home, {}, {}

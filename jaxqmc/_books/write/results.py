@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from jaxqmc._books.price.rows import GREEKS, Row
 from jaxqmc._books.price.totals import Report
@@ -25,8 +25,8 @@ def as_json(report: Mapping[str, object], context: dict[str, str]) -> str:
     return ", ".join(parts) + "}\n"
 
 
-def result_columns(rows: Iterable[Row], greeks: bool, positions: bool) -> list[str]:
-    """Only the currency depends on the rows. Newer ones come last, so the released ones keep their places."""
+def result_columns(rows: Sequence[Row], greeks: bool, positions: bool) -> list[str]:
+    """Only the last depend on the rows. Newer ones come last, so the released ones keep their places."""
     names = GREEKS if greeks else ()
     risks = [column for name in names for column in (name, f"{name}_stderr")]
     columns = ["id", "price", "stderr", *risks, "paths", "replicates", "method", "converged", "warning", "error"]
@@ -34,7 +34,8 @@ def result_columns(rows: Iterable[Row], greeks: bool, positions: bool) -> list[s
     if positions:
         amounts = ["value", *(f"position_{name}" for name in names)]
         columns += ["underlyings", "quantity", *(name + end for name in amounts for end in ("", "_stderr", "_bias"))]
-    return columns + ["currency"] * any("currency" in row for row in rows)
+    columns += ["currency"] * any("currency" in row for row in rows)
+    return columns + ["solved_for", "solution", "solution_stderr", "solution_bias"] * any("solution" in x for x in rows)
 
 
 def as_csv(rows: list[Row], greeks: bool, positions: bool = False) -> str:

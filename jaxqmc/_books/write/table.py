@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxqmc._books.price.rows import GREEKS, Row
+from jaxqmc._books.price.summary import NOISY, UNITS, BookSummary, Figure
 from jaxqmc._books.price.totals import Ids, Report
 from jaxqmc._books.write.total_lines import listed, main_lines, numbers, pair_grids, quote_rows
 from jaxqmc._integration.estimate import significant
@@ -44,8 +45,39 @@ def as_table(rows: list[Row], footer: str) -> str:
                 method,
             ]
         )
+        if "solution" in row:
+            lines.append([f"  {printable(row['solved_for'])} =", *digits(*numbers(row, "solution")), *[""] * 5])
         lines += _greeks(row)
     return f"{filled(lines, '<>>>>><><', optional=('bias', 'quantity', 'value', 'currency'))}\n\n{footer}\n"
+
+
+def risk_as_table(summary: BookSummary, currency: str | None) -> str:
+    """Each position's Greeks in a trader's units, and then an empty line. The totals are in this `currency`."""
+    titles = summary.titles(True)
+    lines = [["id", "underlying", "currency", *titles]]
+    risks = [(line.trade.id, line.trade.currency, line.risk) for line in summary.trades]
+    for name, code, (figures, underlyings) in [
+        *risks,
+        *([("total", currency, summary.total)] if summary.total else []),
+    ]:
+        several = len(underlyings) > 1
+        rows = [(name, "all" if several else "".join(underlyings), code, figures)] * bool(underlyings)
+        rows += [("", underlying, None, own) for underlying, own in underlyings.items()] * several
+        for *labels, own in rows:
+            texts = [_figure(own[title]) if title in own else "" for title in titles]
+            lines.append([*(printable("" if label is None else label) for label in labels), *texts])
+    notes = [UNITS, *[NOISY] * any("~" in text for line in lines for text in line[3:])]
+    return (
+        "\n".join([filled(lines, "<<<" + ">" * len(titles), optional=["currency"]), *notes, "\n"]) if lines[1:] else ""
+    )
+
+
+def _figure(figure: Figure) -> str:
+    """With the digits that its error supports, and at most six."""
+    if not np.isfinite(figure.value):
+        return "n/a"
+    error = np.fmax(figure.error, 1e-4 * abs(figure.value))
+    return "~ " * figure.noisy + significant(figure.value + 0.0, float(error))[0]
 
 
 def totals_as_table(report: Report) -> str:

@@ -15,9 +15,12 @@ from jaxqmc._books.read.sheets.csv_versions import (
     HOW_TO_TURN_ON,
     ON_RATES,
     POSITION,
+    TARGET,
     is_marker,
 )
+from jaxqmc._books.read.sheets.own_columns import OwnColumns, own_columns
 from jaxqmc._books.read.sheets.sheet import Sheet
+from jaxqmc._books.read.unknowns import says_solve
 from jaxqmc._books.text.cells import narrow
 from jaxqmc._core.checks import show, warn
 
@@ -50,15 +53,22 @@ def is_own(title: str) -> bool:
     return title.startswith("#") or normalise(title) in _COMMENTS or is_marker(title)
 
 
-def find_columns(sheet: Sheet) -> dict[str, int]:
-    """The position of each column that is read. Others are ignored with a warning, unless they look misspelt."""
+def find_columns(sheet: Sheet, types: Sequence[type]) -> tuple[dict[str, int], OwnColumns]:
+    """The position of each column that is read, and the columns of the user's `types` that the sheet names.
+
+    Others are ignored with a warning, unless they look misspelt.
+    """
     # Version 1 ignored a full-width title, so one counts there only if the file cannot be read without.
     if sheet.version > 1 or "product" not in _match(sheet, ["product"]):
         sheet = sheet._replace(header=list(map(narrow, sheet.header)))
-    known = _known(sheet)
+    known, own = _known(sheet, types)
     later = [name for name in ADDED_IN if ADDED_IN[name] > sheet.version and name.islower()]
-    known = [name for name in known if name not in later]
+    known = [*(name for name in known if name not in later), *(name for names in own.values() for name in names)]
     columns = _match(sheet, known) | _match_position(sheet)
+    if any(_column_name(title, [TARGET]) for title in sheet.header) and any(
+        says_solve(cells[index]) for _, cells in sheet.rows for index in _terms(columns) if index < len(cells)
+    ):
+        columns |= _match(sheet, [TARGET])
     # No row need name a LocalVolatility that follows from the market.
     if sheet.version > 1 and "underlyings" in columns:
         columns |= _match(sheet, ["steps_per_year"])
@@ -83,26 +93,36 @@ def find_columns(sheet: Sheet) -> dict[str, int]:
             ignored.append(show(title) if title else f"number {index + 1}, which has no name")
     if ignored:
         warn(f"these columns are ignored: {', '.join(ignored)}. A name that starts with # silences this")
-    return columns
+    return columns, own
 
 
-def _known(sheet: Sheet) -> list[str]:
+def _terms(columns: dict[str, int]) -> list[int]:
+    return [index for name, index in columns.items() if name not in (*GENERAL, *POSITION)]
+
+
+def _known(sheet: Sheet, types: Sequence[type]) -> tuple[list[str], OwnColumns]:
     """Only the products and models that a file names bring their columns, so a user's own "delta" is left alone."""
     general = _match(sheet, GENERAL)
     if "product" not in general:
         raise ValueError(
             f"{sheet.place(sheet.header_number)}: there is no column 'product', which names each trade's type"
         )
-    known = [*GENERAL, *BARRIER, *COMMON]
+    arguments: dict[str, list[str]] = {"product": [], "model": []}
+    named: list[type] = []
     for catalogue, column, default in ((PRODUCTS, "product", ""), (MODELS, "model", DEFAULT_MODEL)):
         index = general.get(column)
         names = {""} if index is None else {cells[index] if index < len(cells) else "" for _, cells in sheet.rows}
         for name in sorted(names):
-            cls = catalogue.classes.get(normalise(narrow(name) or default))
-            if cls and ADDED_IN.get(cls.__name__, 1) <= sheet.version:
-                known += ARGUMENTS.get("BlackScholes" if cls.__name__ == "LocalVolatility" else cls.__name__, ())
-                known += ARGUMENTS["HullWhite"] if cls.__name__ in ON_RATES else ()
-    return known
+            cls = catalogue.plus(types).classes.get(normalise(narrow(name) or default))
+            if cls and cls in types:
+                named.append(cls)
+            elif cls and ADDED_IN.get(cls.__name__, 1) <= sheet.version:
+                like = "BlackScholes" if cls.__name__ == "LocalVolatility" else cls.__name__
+                arguments[column] += ARGUMENTS.get(like, ())
+                arguments["model"] += ARGUMENTS["HullWhite"] if cls.__name__ in ON_RATES else ()
+    return [*GENERAL, *BARRIER, *COMMON, *arguments["product"], *arguments["model"]], own_columns(
+        named, *arguments.values()
+    )
 
 
 def _match(sheet: Sheet, names: Sequence[str]) -> dict[str, int]:

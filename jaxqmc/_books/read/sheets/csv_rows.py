@@ -4,10 +4,10 @@ Each part removes the cells that it uses, and a cell that is left over is an err
 """
 
 import re
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Mapping
 from typing import TypeAlias
 
-from jaxqmc._books.catalogue import MODELS, PRODUCTS, Catalogue, normalise
+from jaxqmc._books.catalogue import MODELS, PRODUCTS, REQUIRED, Catalogue, defaults, normalise
 from jaxqmc._books.errors import FieldError, KeyPath, errors_at
 from jaxqmc._books.read.calls import Call
 from jaxqmc._books.read.currencies import SETTLEMENT, Settlement
@@ -25,6 +25,7 @@ from jaxqmc._books.read.sheets.csv_versions import (
     ON_RATES,
     RIGHTS,
 )
+from jaxqmc._books.read.sheets.own_columns import OwnColumns
 from jaxqmc._books.text.numbers import LIST_SEPARATOR, is_placeholder, read_flag
 from jaxqmc._core.checks import show
 from jaxqmc._market.schedule import schedule
@@ -69,17 +70,22 @@ def column_of(path: KeyPath, filled: Container[str]) -> str | None:
     prefix = f"{path[0]}_" if path[:1] in (_BARRIER, _EXERCISE) else ""
     if column == "coupon" and "coupon_rate" in filled:
         return "coupon_rate"
-    own = [column, *(("steps", "frequency") if column == "times" else ())]
+    if path[0] in ("product", "model") and (prefixed := f"{path[0]}_{column.lower()}") in filled:
+        return prefixed
+    own = [column.lower(), *(("steps", "frequency") if column == "times" else ())]
     return next((prefix + name for name in own if prefix + name in filled), column)
 
 
 def read_model(
-    cells: Cells, reader: Reader, version: int, market: Market | None, names: tuple[str, ...]
+    cells: Cells, reader: Reader, version: int, market: Market | None, names: tuple[str, ...], columns: OwnColumns
 ) -> Call[Model]:
     """The cell `product` is there too, in a file that may have products on rates."""
     settlement, product = Settlement.read(_take(SETTLEMENT, cells)), normalise(cells.pop("product", "")).capitalize()
+    named = MODELS.plus(reader.types).classes.get(normalise(cells.get("model", "")))
+    fields = columns.get(named, {}) if named else {}
     # Beside a market, "-" or "N/A" says that the market's number applies.
-    own = JsonObject((name, cell) for name, cell in cells.items() if name != "model" and not is_placeholder(cell))
+    filled = {name: cell for name, cell in cells.items() if name != "model" and not is_placeholder(cell)}
+    own = JsonObject((fields.get(name, name), _entries(cell) if fields else cell) for name, cell in filled.items())
     if market is not None and names and product in ON_RATES:
         raise FieldError(("underlyings",), f"a {product} has no underlying, so the cell must be empty. Give a currency")
     if market is not None and names and market.has_underlyings:
@@ -87,17 +93,23 @@ def read_model(
     if market is not None and product in ON_RATES:
         return rate_model(market, cells.get("model"), own, reader, settlement, product == "Swap")
     settlement.check_unused()
-    cls = _find(MODELS, cells.pop("model", "HullWhite" if product in ON_RATES else DEFAULT_MODEL), version)
-    given = _take(ARGUMENTS[cls.__name__], cells)
+    cls = _find(MODELS, cells.pop("model", "HullWhite" if product in ON_RATES else DEFAULT_MODEL), version, reader)
+    given: Mapping[str, object] = {fields[column]: _entries(cell) for column, cell in _take(fields, cells).items()}
+    given = given if fields else _take(ARGUMENTS[cls.__name__], cells)
     if cells:
         _refuse_leftovers(cells, cls.__name__)
     return reader.call(cls, given, ("model",))
 
 
-def read_product(cells: Cells, reader: Reader, version: int) -> Call[Product]:
+def _entries(text: str) -> str | list[str]:
+    items = [item.strip() for item in LIST_SEPARATOR.split(text)]
+    return items if len(items) > 1 else text
+
+
+def read_product(cells: Cells, reader: Reader, version: int, columns: OwnColumns) -> Call[Product]:
     if "product" not in cells:
         raise FieldError(_PRODUCT, "the cell is empty")
-    cls = _find(PRODUCTS, cells.pop("product"), version)
+    cls = _find(PRODUCTS, cells.pop("product"), version, reader)
     name, right = cls.__name__, normalise(cells.pop("exercise", ""))
     if name in RIGHTS:
         if not is_placeholder(right) and right != name.lower():
@@ -107,9 +119,11 @@ def read_product(cells: Cells, reader: Reader, version: int) -> Call[Product]:
     if name == "Swaption":
         product, right = row.swaption(right), ""
     else:
-        product = row.periods(cls) if name in ON_RATES else row.product(cls)
+        product = row.periods(cls) if name in ON_RATES else row.product(cls, columns.get(cls))
     # The barrier is inside the right, so that the policy allows for it.
     if "knock" in cells and not is_placeholder(cells["knock"]):
+        if shared := [column for column in columns.get(cls, ()) if column in BARRIER]:
+            raise FieldError(("knock",), f"{name} has its own {shared[0]}, so a barrier around it needs a JSON book")
         product = row.barrier(product)
     if right != "european" and not is_placeholder(right):
         product = row.right(product, right)
@@ -118,9 +132,10 @@ def read_product(cells: Cells, reader: Reader, version: int) -> Call[Product]:
     return product
 
 
-def _find(catalogue: Catalogue, word: str, version: int) -> type:
+def _find(catalogue: Catalogue, word: str, version: int, reader: Reader) -> type:
     try:
-        cls = catalogue.find(word)
+        if (cls := reader.find(catalogue, word)) in reader.types:
+            return cls
         name = cls.__name__
         if name in ("Barrier", "Cancellable"):
             column = "knock" if name == "Barrier" else "exercise"
@@ -167,20 +182,25 @@ class _Row:
         self.maturity = cells.get("maturity") or LIST_SEPARATOR.split(cells.get("times", ""))[-1].strip()
         self.has_dates = False  # whether the columns of the calendar have a use
 
-    def product(self, cls: type[Product]) -> Call[Product]:
-        cells, arguments = self.cells, ARGUMENTS[cls.__name__]
-        given: Arguments = {}
-        for column in arguments:
+    def product(self, cls: type[Product], own: Mapping[str, str] | None) -> Call[Product]:
+        """A user's class brings the field of each of its `own` columns."""
+        cells, fields = self.cells, {name: name for name in ARGUMENTS[cls.__name__]} if own is None else own
+        arguments, given = fields.values(), Arguments()
+        for column, name in fields.items():
             if column in cells:
                 text = cells.pop(column)
-                given[column] = self._list(column, text) if column in LISTS or "|" in text or ";" in text else text
+                given[name] = self._list(column, text) if column in LISTS or "|" in text or ";" in text else text
+            elif column != name.lower() and defaults(cls)[name] is REQUIRED:
+                raise FieldError((column,), f"{cls.__name__} needs {name}, in a column {column}")
         # These two take no default, because an empty cell is more often an oversight than a choice.
-        if "kind" in arguments and "kind" not in given:
+        if own is None and "kind" in arguments and "kind" not in given:
             raise FieldError(("kind",), "write call or put")
-        if "times" in arguments:
-            if "strike" in arguments and "strike" not in given:
+        if "times" in arguments and (own is None or defaults(cls)["times"] is REQUIRED or self.maturity):
+            if own is None and "strike" in arguments and "strike" not in given:
                 raise FieldError(("strike",), "write a number, or the word floating")
+            maturity = {"maturity": given["maturity"]} if own and "maturity" in given else {}
             self._add_times(cls.__name__, given)
+            given |= maturity
         if "coupon" in arguments:
             self._add_terms_of_note(given)
         return self.reader.call(cls, given, _PRODUCT)

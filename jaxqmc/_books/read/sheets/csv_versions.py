@@ -18,6 +18,8 @@ DEFAULT_MODEL = "BlackScholes"
 GENERAL = ("id", "product", "model", "valuation_date")
 # These change no price, so every version reads them.
 POSITION = ("quantity", "underlyings", "counterparty")
+# This is read only if some cell says `solve`, which no version took for a number.
+TARGET = "target_price"
 _DATED = ("frequency", "start_date", "roll", "coupon_rate", "day_count", "knock_in_steps", "knock_in_frequency")
 _EXERCISE = ("exercise", "exercise_times", "exercise_steps", "exercise_frequency", "exercise_amount")
 EXERCISE = (*_EXERCISE, "exercise_start")

@@ -50,8 +50,8 @@ def role_of(sheet: str, version: int) -> str | None:
 class MarketSheets:
     """Reads the sheets. `used` then names those that it has read, and `places` says where each part is."""
 
-    def __init__(self, sheets: Mapping[str, Rows], version: int) -> None:
-        self._sheets, self._version = sheets, version
+    def __init__(self, sheets: Mapping[str, Rows], version: int, types: Sequence[type]) -> None:
+        self._sheets, self._version, self._types = sheets, version, types
         self._named: dict[str, str] = {}
         for name in sheets:
             if (role := role_of(name, version)) and sheets[name] and self._named.setdefault(role, name) != name:
@@ -59,8 +59,9 @@ class MarketSheets:
         self.used = set(self._named.values())
         self.places: dict[KeyPath, str] = {}
         names = (name for name in sheets if normalise(narrow(name)) in ("counterparty", "counterparties"))
-        self.credit = next(names, None) if self.used else None  # the sheet with the terms of credit
-        self.description = self._market() if self.used else None
+        self.credit = next(names, None)  # the sheet with the terms of credit, which alone make no market
+        has_market, self.counterparties = bool(self.used), self._counterparties()
+        self.description = self._market() if has_market else None
 
     def _market(self) -> JsonObject:
         underlyings = list(self._underlyings())
@@ -78,7 +79,7 @@ class MarketSheets:
             "holidays": [day for day in holidays if day],
             "currencies": self._by_row("Currencies", "currencies", ("currency", "ccy", "code"), CURRENCY_FIELDS),
             "exchange_rates": self._by_row("Exchange rates", "exchange_rates", ("pair",), PAIR_FIELDS),
-            "counterparties": self._counterparties(),
+            "counterparties": self.counterparties,
         }
         return JsonObject([*self._settings(), *parts.items()])
 
@@ -172,7 +173,7 @@ class MarketSheets:
 
     def _underlyings(self) -> Iterator[tuple[Placed, dict[str, object]]]:
         left_out = ("cash_dividends", *(_OF_VERSION_3 if self._version < 3 else ()))
-        spellings = {normalise(name): name for name in underlying_fields() if name not in left_out}
+        spellings = {normalise(name): name for name in underlying_fields(self._types) if name not in left_out}
         spellings |= {alias: name for alias, name in ALIASES.items() if name in spellings}
         for row in self._table("Underlyings", spellings | _NAME | {"curve": "rate"}, ["name", "spot"]):
             if not (name := row.pop("name")):

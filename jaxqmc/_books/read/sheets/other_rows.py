@@ -23,11 +23,11 @@ _OTHER_SCALES = re.compile(
 _BARE = re.compile(r"[-+]?(?:[0-9]{1,4}|[0-9]*[.,][0-9]+)")
 
 
-def find_other_rows(sheet: Sheet, columns: Mapping[str, int]) -> set[int]:
+def find_other_rows(sheet: Sheet, columns: Mapping[str, int], types: Iterable[type]) -> set[int]:
     """The numbers of the rows to skip. Any units are applied to the cells of the others."""
-    product = columns["product"]
+    product, known = columns["product"], PRODUCTS.plus(types).classes
     words = {"".join(cells[product : product + 1]) for _, cells in sheet.rows}
-    unknown = {word for word in words if normalise(narrow(word)) not in PRODUCTS.classes}
+    unknown = {word for word in words if normalise(narrow(word)) not in known}
     skipped: dict[int, str] = {}
     for number, cells in sheet.rows if unknown else ():
         if "".join(cells[product : product + 1]) not in unknown:
