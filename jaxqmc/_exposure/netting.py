@@ -26,7 +26,7 @@ from jaxqmc._paths.block import Paths
 from jaxqmc._products.pricer import PathPricer
 
 _LEAST_BLOCK = 512
-_LEAST_LINE_STEPS = 512  # Each point of a search for jumps values all trades, which costs as much as a long path.
+_LEAST_LINE_STEPS = 64  # Each point of a search for jumps values all trades, which costs at least as so many steps.
 _LEAST_SCALE = 1e-12  # It keeps the sign.
 
 

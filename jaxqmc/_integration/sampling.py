@@ -37,6 +37,7 @@ SOBOL = Sobol()
 # The rougher an integrand, the more points it takes until the replicates show its error.
 _FIRST_PATHS = {SMOOTH: 2**5, KINK: 2**8, JUMP: 2**10}
 _SHORT_BLOCK = _FIRST_PATHS[SMOOTH]
+_LINE_BLOCK = 128
 _FEWEST_BLURRED, _MANY_NORMALS = 256, 1000
 
 
@@ -137,7 +138,9 @@ class Sampling(NamedTuple):
     def slopes(self, integrand: Integrand, paths: int) -> Array:
         """Numbers whose derivatives are those of `means` over so many `paths`. Their values mean nothing."""
         jumps = _fit_jumps(constant(integrand), self.key) if integrand._smoothness == JUMP else None
-        extent = Extent(0, jumps.lines(paths) if jumps else paths, self.replicates, self.devices, self.block_size)
+        # A CPU's usual block may hold more lines than there are.
+        block = self.block_size or (_LINE_BLOCK if jumps and self.devices[0].platform == "cpu" else None)
+        extent = Extent(0, jumps.lines(paths) if jumps else paths, self.replicates, self.devices, block)
         job = Job(integrand, self.points, self.key, jumps)
         means = _differentiable(extent, lambda share: None, job, None)[0]
         return integrand._guard(means, pointwise=False)
