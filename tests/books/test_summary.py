@@ -8,7 +8,6 @@ import re
 from pathlib import Path
 
 import numpy as np
-import openpyxl
 import pytest
 from oracles import black_scholes, derivative, discrete_knock_out
 from scipy import integrate, stats
@@ -17,6 +16,7 @@ import jaxqmc as jq
 from jaxqmc._books.price.summary import BookSummary, Figure
 from jaxqmc._books.write.results_workbook import as_workbook
 
+openpyxl = pytest.importorskip("openpyxl")
 slow = pytest.mark.slow
 MARKET = {
     "rate": 0.04,
