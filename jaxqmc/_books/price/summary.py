@@ -7,6 +7,7 @@ from typing import NamedTuple
 from jaxqmc._books.price.measures import Contributions, Key, Outlook
 from jaxqmc._books.price.rows import Priced, Row
 from jaxqmc._books.price.samples import Sample
+from jaxqmc._books.price.totals import quantities_of
 from jaxqmc._books.trade import Trade
 from jaxqmc._core.checks import DAYS_IN_YEAR
 from jaxqmc._integration.estimate import student_factor
@@ -88,11 +89,8 @@ class BookSummary(NamedTuple):
 
     @classmethod
     def of(cls, trades: Sequence[Trade], results: Sequence[Priced], sums: Contributions | None) -> "BookSummary":
-        """In a book with no quantity at all, each trade counts once."""
-        default = 1.0 if all(trade.quantity is None for trade in trades) else math.nan
         lines = []
-        for trade, priced in zip(trades, results, strict=True):
-            quantity = default if trade.quantity is None or "error" in priced.row else float(trade.quantity)
+        for trade, priced, quantity in zip(trades, results, quantities_of(trades, results), strict=True):
             own = priced.contributions or {}
             price = Figure.of(own["value",]) if own else None
             lines.append(TradeSummary(trade, priced.row, quantity, price, Risk.of(own, quantity), priced.outlook))

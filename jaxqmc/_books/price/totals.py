@@ -63,16 +63,23 @@ class Report(TypedDict, total=False):
     scenarios: list[ScenarioRow]
 
 
+def quantities_of(trades: Sequence[Trade], results: Sequence[Priced]) -> list[float]:
+    """NaN where one is missing. In a book with no quantity at all, each trade counts once."""
+    default = 1.0 if all(trade.quantity is None for trade in trades) else math.nan
+    return [
+        default if trade.quantity is None or "error" in priced.row else float(trade.quantity)
+        for trade, priced in zip(trades, results, strict=True)
+    ]
+
+
 def report(
     trades: Sequence[Trade], results: Sequence[Priced], scenarios: Sequence[Scenario]
 ) -> tuple[Report, Contributions]:
-    """The report, and the sums behind it. In a book with no quantity at all, each trade counts once."""
-    default = 1.0 if all(trade.quantity is None for trade in trades) else math.nan
+    """The report, and the sums behind it."""
     currency = next(filter(None, (trade.reporting_currency or trade.currency for trade in trades)), None)
     sums: Contributions = {}
     held: list[tuple[str | int, Contributions]] = []
-    for trade, priced in zip(trades, results, strict=True):
-        quantity = default if trade.quantity is None or "error" in priced.row else float(trade.quantity)
+    for trade, priced, quantity in zip(trades, results, quantities_of(trades, results), strict=True):
         quantity *= _exchange_rate(trade, currency)
         contributions = priced.contributions if priced.contributions and math.isfinite(quantity) else {}
         held.append((trade.id, contributions))
