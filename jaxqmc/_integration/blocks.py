@@ -98,4 +98,13 @@ def _compensated_sum(total: Array, error: Array, term: Array) -> tuple[Array, Ar
     """Kahan's step: without it, float32 loses the later blocks of a long run."""
     term = term - error
     following = total + term
-    return following, jnp.where(jnp.isfinite(following), (following - total) - term, 0)
+    return following, _if_finite((following - total) - term)
+
+
+@jax.custom_jvp
+def _if_finite(error: Array) -> Array:
+    """Else 0. Its derivative needs no value, so a reverse derivative need not sum the blocks once more."""
+    return jnp.where(jnp.isfinite(error), error, 0)
+
+
+_if_finite.defjvp(lambda primals, tangents: (_if_finite(*primals), *tangents))

@@ -51,7 +51,9 @@ def _run(layout: Layout, job: Job, units: Unit, span: Span) -> list[Array]:
         def one(unit: Unit) -> list[Array]:
             return unit_sums(job, layout.block, unit, span._replace(blocks=blocks or span.blocks))
 
-        return lax.map(one, units, batch_size=layout.lanes if layout.lanes > 1 else None)
+        # Or a reverse derivative would keep each unit's table of points, and on a CPU as many zeros for the GPU's.
+        each = jax.checkpoint(one) if blocks else one
+        return lax.map(each, units, batch_size=layout.lanes if layout.lanes > 1 else None)
 
     # A loop of known length can be differentiated in reverse, so a Python number stays one.
     blocks = span.blocks if isinstance(span.blocks, int) else 0
