@@ -107,4 +107,4 @@ def _if_finite(error: Array) -> Array:
     return jnp.where(jnp.isfinite(error), error, 0)
 
 
-_if_finite.defjvp(lambda primals, tangents: (_if_finite(*primals), *tangents))
+_if_finite.defjvp(lambda primals, tangents: (_if_finite(*primals), tangents[0]))

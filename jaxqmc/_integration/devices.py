@@ -16,7 +16,7 @@ from jax.stages import Lowered
 from jax.tree_util import PyTreeDef
 
 from jaxqmc._core.compiling import loop_options, program_for
-from jaxqmc._core.jax_internals import is_mapped
+from jaxqmc._core.jax_internals import is_mapped, is_staged
 from jaxqmc._core.numerics import float_type, per_platform
 from jaxqmc._core.types import AnyArray, PyTree, Real
 from jaxqmc._integration.blocks import Job, Span, Unit, unit_sums
@@ -51,7 +51,7 @@ def _run(layout: Layout, job: Job, units: Unit, span: Span) -> list[Array]:
         def one(unit: Unit) -> list[Array]:
             return unit_sums(job, layout.block, unit, span._replace(blocks=blocks or span.blocks))
 
-        # Or a reverse derivative would keep each unit's table of points, and on a CPU as many zeros for the GPU's.
+        # Or a reverse derivative would keep each unit's table of points, which on a GPU grows with the paths.
         each = jax.checkpoint(one) if blocks else one
         return lax.map(each, units, batch_size=layout.lanes if layout.lanes > 1 else None)
 
@@ -87,11 +87,11 @@ def _seeds(job: Job, extent: Extent) -> Seeds:
 def traced_means(job: Job, extent: Extent) -> list[Array]:
     """Each replicate's mean over the points from `start` up to `stop`, ``(..., replicates)``, as one program."""
     mapped = is_mapped(job)  # `vmap` makes the arrays large already
-    return _traced_means(job, _seeds(job, extent), extent, mapped)
+    return _traced_means(job, _seeds(job, extent), extent, mapped, is_staged())
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _traced_means(job: Job, seeds: Seeds, extent: Extent, mapped: bool) -> list[Array]:
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _traced_means(job: Job, seeds: Seeds, extent: Extent, mapped: bool, staged: bool) -> list[Array]:
     start, stop, replicates, devices, block = extent
     # Under the user's own mesh the devices are taken, and JAX places the work as the user's arrays are placed.
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(job))]
@@ -111,6 +111,8 @@ def _traced_means(job: Job, seeds: Seeds, extent: Extent, mapped: bool) -> list[
 
     # The barrier keeps XLA from spending compile time on folding constant seeds.
     seeds = lax.optimization_barrier(seeds)
+    if not staged:  # It runs now, on these devices, so the other platform's loop need not be traced or differentiated.
+        return means(devices[0].platform == "cpu", job, seeds)
     return per_platform(job, seeds, cpu=functools.partial(means, True), gpu=functools.partial(means, False))
 
 

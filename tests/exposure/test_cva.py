@@ -238,6 +238,19 @@ def test_the_gradient_of_a_callable_note_is_that_of_differences(collateral):
 
 
 @slow
+def test_what_a_gradient_keeps_does_not_grow_with_the_paths():
+    """A few numbers for each unit of work differ with the layout."""
+
+    def kept(paths):
+        def cva(model):
+            return jq.exposure(FORWARD, model, QUARTERS, paths=paths, pilot_paths=2**12).cva(0.02).value
+
+        return sum(x.size for x in jax.tree.leaves(jax.eval_shape(lambda model: jax.vjp(cva, model)[1], MODEL)))
+
+    assert 0 < kept(2**24) < 2 * kept(2**12)
+
+
+@slow
 def test_jit_gives_the_same_cva_and_nan_for_a_bad_model():
     def cva(volatility):
         return jq.exposure(CALL, jq.BlackScholes(SPOT, RATE, volatility), TIMES).cva(0.02).value
