@@ -42,21 +42,25 @@ class _Undiscounted(Product, built_in=True):
         return jnp.asarray(self.amounts) / path.discounts
 
 
-def survival(
-    barrier: Barrier, assets: Assets, model: Model, **keywords: Unpack[SamplingKeywords]
-) -> tuple[Estimate, Estimate]:
-    """The chance that no level is hit, and the mean of the time from the first watch to a hit or to maturity."""
-    times, lengths = _watches(barrier)
+def survival(barrier: Barrier, assets: Assets, model: Model, **keywords: Unpack[SamplingKeywords]) -> Estimate:
+    """The chance that no level is hit."""
+    return _while_unhit(barrier, np.eye(len(_watches(barrier)[0]))[-1], assets, model, keywords)
 
-    def mean(amounts: np.ndarray) -> Estimate:
-        inner = _Undiscounted(tuple(times.tolist()), amounts, barrier._weights)
-        return price(on_assets(barrier._replace(underlying=inner, knock="out", rebate=0.0), assets), model, **keywords)
 
-    return mean(np.eye(len(times))[-1]), mean(lengths)
+def watched_life(barrier: Barrier, assets: Assets, model: Model, **keywords: Unpack[SamplingKeywords]) -> Estimate:
+    """The mean of the time from the first watch to a hit or to maturity."""
+    return _while_unhit(barrier, _watches(barrier)[1], assets, model, keywords)
 
 
 def first_watch(barrier: Barrier) -> float:
     return ((barrier.window or [0.0]) if barrier.continuous else barrier.times)[0]
+
+
+def _while_unhit(
+    barrier: Barrier, amounts: np.ndarray, assets: Assets, model: Model, keywords: SamplingKeywords
+) -> Estimate:
+    inner = _Undiscounted(tuple(_watches(barrier)[0].tolist()), amounts, barrier._weights)
+    return price(on_assets(barrier._replace(underlying=inner, knock="out", rebate=0.0), assets), model, **keywords)
 
 
 def _watches(barrier: Barrier) -> tuple[np.ndarray, np.ndarray]:

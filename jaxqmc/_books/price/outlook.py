@@ -11,7 +11,7 @@ from jaxqmc._core.checks import as_array, warn
 from jaxqmc._integration.sampling import SamplingKeywords
 from jaxqmc._models.base import Model
 from jaxqmc._pricing.call_probabilities import call_probabilities
-from jaxqmc._pricing.endings import first_watch, survival
+from jaxqmc._pricing.endings import first_watch, survival, watched_life
 from jaxqmc._products.autocallable.contract import Autocallable
 from jaxqmc._products.barrier.contract import Barrier
 from jaxqmc._products.base import Product
@@ -51,11 +51,13 @@ def _chances(outlook: Outlook, product: Product, model: Model, sampling: Samplin
         return outlook._replace(calls=calls, knock_in=Sample.of(chances.knock_in), life=life)
     if not isinstance(bare, Barrier) or is_custom(bare):
         return outlook
-    survives, watched = map(Sample.of, survival(bare, assets, model, **sampling))
-    hit = (survives * -1).shifted(1.0)
-    life = watched.shifted(first_watch(bare)) if bare.knock == "out" else (watched * 0).shifted(bare.maturity)
-    ends_early = any(isinstance(part, Barrier | Autocallable) or is_custom(part) for part in bare.underlying._parts())
-    return outlook._replace(**{f"knock_{bare.knock}": hit}, life=None if ends_early else life)  # type: ignore[arg-type]
+    hit = (Sample.of(survival(bare, assets, model, **sampling)) * -1).shifted(1.0)
+    outlook = outlook._replace(knock_out=hit) if bare.knock == "out" else outlook._replace(knock_in=hit)
+    if any(isinstance(part, Barrier | Autocallable) or is_custom(part) for part in bare.underlying._parts()):
+        return outlook  # It may end early for other reasons.
+    if bare.knock == "in":
+        return outlook._replace(life=(hit * 0).shifted(bare.maturity))
+    return outlook._replace(life=Sample.of(watched_life(bare, assets, model, **sampling)).shifted(first_watch(bare)))
 
 
 def _distances(part: Product, names: Sequence[str], spots: np.ndarray) -> Iterator[Distance]:
