@@ -1,6 +1,7 @@
 """One line of a book."""
 
 import datetime
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -53,3 +54,8 @@ class Trade:
     counterparty: str | None = None
     _today: datetime.date | None = field(default=None, repr=False, compare=False)  # its valuation date, if known
     _unknown: Unknown | None = field(default=None, repr=False)
+
+
+def missing_quantity(book: Sequence[Trade]) -> float:
+    """What stands for one: NaN, but in a book with no quantity at all each trade counts once."""
+    return 1.0 if all(trade.quantity is None for trade in book) else math.nan

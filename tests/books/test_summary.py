@@ -49,8 +49,8 @@ GREEKS = {
 def price(run):
     """The outcome for these trades, and the workbook."""
 
-    def price(*trades, flags=("--output", "out.xlsx")):
-        book = {"version": 3, "valuation_date": "2026-06-30", "market": MARKET, "trades": trades}
+    def price(*trades, flags=("--output", "out.xlsx"), market=MARKET):
+        book = {"version": 3, "valuation_date": "2026-06-30", "market": market, "trades": trades}
         Path("book.json").write_text(json.dumps(book))
         outcome = run("price", "book.json", *flags)
         return outcome, openpyxl.load_workbook("out.xlsx") if "out.xlsx" in flags else None
@@ -100,6 +100,21 @@ def test_a_trade_on_two_underlyings_has_a_row_for_each(price):
     assert whole["cash delta"] == pytest.approx(whole["value"], rel=1e-3)
     assert first["gamma for 1%"] == pytest.approx(stats.norm.pdf(distance) / 0.07**0.5, rel=1e-2)
     assert abs(whole["gamma for 1%"]) < 1e-2 * first["gamma for 1%"]
+
+
+@slow
+def test_a_trade_is_in_its_own_currency_and_the_total_in_the_books(price):
+    market = {"currency": "EUR", "rate": 0.04, "currencies": {"USD": {"rate": 0.04}}}
+    market["exchange_rates"] = {"USD/EUR": {"spot": 0.8}}
+    market["underlyings"] = {"A": MARKET["underlyings"]["A"], "U": MARKET["underlyings"]["A"] | {"currency": "USD"}}
+    foreign = CALL | {"id": "foreign", "underlying": "U", "currency": "USD"}
+    book = price(CALL, foreign, flags=("--greeks", "--output", "out.xlsx"), market=market)[1]
+    figures = GREEKS | {"value": -300 * black_scholes(**POINT)}
+    rows, by_underlying = records(book["Summary"])[:3], records(book["By underlying"])
+    assert [row["currency"] for row in rows + by_underlying] == ["EUR", "USD", "EUR", "EUR", "USD", "EUR", "EUR"]
+    for row, share in zip(rows + by_underlying, [1, 1, 1.8, 1, 1, 1, 0.8], strict=True):
+        titles = [title for title in figures if title in row]
+        np.testing.assert_allclose([row[x] for x in titles], [share * figures[x] for x in titles], rtol=1e-3)
 
 
 def survives(times, upper):

@@ -11,7 +11,7 @@ from jaxqmc._books.read.currencies import Settlement
 from jaxqmc._books.read.descriptions import JsonObject, name_key
 from jaxqmc._books.read.load import LoadedBook
 from jaxqmc._books.read.mixed_models import model_for, rate_model
-from jaxqmc._books.trade import Trade
+from jaxqmc._books.trade import Trade, missing_quantity
 from jaxqmc._books.write.total_lines import listed
 from jaxqmc._core.checks import show, warn
 from jaxqmc._market.curve import term_values
@@ -38,7 +38,7 @@ def by_counterparty(trades: Sequence[Trade]) -> dict[str, list[Trade]]:
 def netting_set(trades: Sequence[Trade], book: LoadedBook) -> tuple[Portfolio, Model]:
     """It refuses to leave a trade out, since the others might then seem unhedged, or safe."""
     limits.at_most("trades in a netting set", len(trades), limits.PORTFOLIO_MEMBERS)
-    default = 1.0 if all(trade.quantity is None for trade in book.trades) else math.nan
+    default = missing_quantity(book.trades)
     quantities = [default if trade.quantity is None else trade.quantity for trade in trades]
     products, models = [], []
     for trade, quantity in zip(trades, quantities, strict=True):

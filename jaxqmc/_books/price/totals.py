@@ -7,7 +7,7 @@ from typing import Required, TypedDict, cast
 from jaxqmc._books.price.measures import GRIDS, Axes, Contributions, Key, Scenario
 from jaxqmc._books.price.rows import Priced, Row
 from jaxqmc._books.price.samples import Numbers, Sample, plain
-from jaxqmc._books.trade import Trade
+from jaxqmc._books.trade import Trade, missing_quantity
 
 Ids = list[str | int]
 
@@ -64,8 +64,7 @@ class Report(TypedDict, total=False):
 
 
 def quantities_of(trades: Sequence[Trade], results: Sequence[Priced]) -> list[float]:
-    """NaN where one is missing. In a book with no quantity at all, each trade counts once."""
-    default = 1.0 if all(trade.quantity is None for trade in trades) else math.nan
+    default = missing_quantity(trades)
     return [
         default if trade.quantity is None or "error" in priced.row else float(trade.quantity)
         for trade, priced in zip(trades, results, strict=True)

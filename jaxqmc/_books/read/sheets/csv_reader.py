@@ -44,7 +44,6 @@ def read_rows(
 ) -> list[ParsedTrade]:
     """One trade for each row. The default id is the row's position, in which rows of units and totals count."""
     skipped = find_other_rows(sheet, columns, reader.types)
-    named = market is not None and market.has_underlyings
     dated = functools.cache(reader.with_valuation_date)
 
     @functools.cache
@@ -73,11 +72,7 @@ def read_rows(
             return held
         return held._replace(conversion=market.conversion(code) if market else Conversion(code))
 
-    model_columns = MODEL_COLUMNS.difference(*(fields for cls, fields in own.items() if issubclass(cls, Product)))
-    model_columns = model_columns.union(*(fields for cls, fields in own.items() if issubclass(cls, Model)))
-    of_model = {"model", "valuation_date", *model_columns, *SETTLEMENT, *["underlyings"] * named}
-    of_model |= {"product"} if sheet.version > 2 else set()
-    of_product = columns.keys() - {"id", "model", TARGET, *POSITION, *model_columns, *SETTLEMENT}
+    of_product, of_model = _parted(columns, own, sheet.version, market is not None and market.has_underlyings)
     products, models = _Shared(product, of_product, columns), _Shared(model, of_model, columns)
     width, locate = _width(sheet), functools.partial(_locate, sheet, columns)
     at_id, at_quantity, *at_texts = (columns.get(name) for name in ("id", *POSITION, "currency", "valuation_date"))
@@ -122,6 +117,15 @@ def read_rows(
         )
         trades.append(ParsedTrade(name, functools.partial(locate, number, row), calls, held))
     return trades
+
+
+def _parted(columns: Iterable[str], own: OwnColumns, version: int, named: bool) -> tuple[set[str], set[str]]:
+    """The columns that make a product, and those that make a model, whose underlyings may be `named` in a market."""
+    model_columns = MODEL_COLUMNS.difference(*(fields for cls, fields in own.items() if issubclass(cls, Product)))
+    model_columns = model_columns.union(*(fields for cls, fields in own.items() if issubclass(cls, Model)))
+    of_model = {"model", "valuation_date", *model_columns, *SETTLEMENT, *["underlyings"] * named}
+    of_model |= {"product"} if version > 2 else set()
+    return set(columns) - {"id", "model", TARGET, *POSITION, *model_columns, *SETTLEMENT}, of_model
 
 
 def _name(cell: str) -> str:
