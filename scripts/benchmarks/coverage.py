@@ -1,4 +1,4 @@
-"""How often the 95% interval covers the true value under time steps or a tolerance, and how wide it is.
+"""How often the 95% interval of a price or a Greek covers the true value, and how wide it is.
 
 python scripts/benchmark.py coverage [GROUP ...] [--seeds N] [--paths N]
 
@@ -20,11 +20,13 @@ import jaxqmc as jq
 from benchmarks import desk_trades
 
 sys.path += [
-    str(Path(__file__).resolve().parents[2] / "tests" / folder) for folder in ("", "models", "pricing", "smile")
+    str(Path(__file__).resolve().parents[2] / "tests" / folder)
+    for folder in ("", "exercise", "models", "pricing", "smile")
 ]
 import backward
 import finite_differences
 import fourier_prices
+import induction
 import oracles
 import references
 
@@ -162,6 +164,32 @@ def tolerance_cases() -> Iterator[Case]:
     yield case("Payoff, digital at 170", jq.Payoff(lambda spots: spots[-1] > 170, months), digital, 1e-3)
 
 
+def exact_greeks() -> Iterator[Case]:
+    """Under Black-Scholes, where paths are exact. Theta follows from the others by the pricing equation."""
+    model, months, names = jq.BlackScholes(100, 0.04, 0.2), jq.schedule(1, 12), (*GREEKS, "rho", "theta")
+
+    def case(name: str, product: jq.Product, value: Callable[..., float], step: float = 0.05) -> Case:
+        def run(**keywords: int) -> tuple[np.ndarray, np.ndarray]:
+            result = jq.greeks(product, model, **keywords)
+            return tuple(np.transpose([getattr(result, greek).interval() for greek in names]))
+
+        truths = references.sensitivities(value, step=step)
+        truths["theta"] = 0.04 * truths["price"] - 4 * truths["delta"] - 200 * truths["gamma"]
+        return Case([f"{name}: {greek}" for greek in names], np.array([truths[greek] for greek in names]), run)
+
+    def knock_out(*market: float) -> float:
+        return oracles.discrete_knock_out(lambda s: np.maximum(s - 95, 0), *market, months, 20, 125, kink=95)
+
+    def bermudan(spot: float, *market: float) -> float:
+        return induction.bermudan(spot, 100, *market, months)
+
+    yield case("Asian", jq.Asian(100, jq.schedule(1, 250)), references.asian_call)
+    yield case("knock-out", jq.Barrier(jq.European(95, 1), "out", months, upper=125), knock_out)
+    own = jq.Payoff(lambda spots: jax.numpy.all(spots < 125) * jax.numpy.maximum(spots[-1] - 95, 0), months)
+    yield case("knock-out as a Payoff", own, knock_out)
+    yield case("Bermudan put", jq.Bermudan(jq.European(100, 1, "put"), months), bermudan, 0.5)
+
+
 def cases(group: str) -> Iterator[Case]:
     call = jq.European(100, 1)
     if group == "andersen":
@@ -176,6 +204,8 @@ def cases(group: str) -> Iterator[Case]:
         yield desk_case("weekly barrier", *desk_trades.barrier(), backward.knock_out_call(*desk_trades.barrier())[:2])
     elif group == "note":
         yield desk_case("note", *desk_trades.note(), stepped_daily(*desk_trades.note()))
+    elif group == "exact":
+        yield from exact_greeks()
     elif group == "tolerance":
         yield from tolerance_cases()
     else:
@@ -185,7 +215,7 @@ def cases(group: str) -> Iterator[Case]:
 
 
 def main() -> None:
-    groups = ["andersen", "barriers", "local", "greeks", "weekly", "note", "tolerance"]
+    groups = ["andersen", "barriers", "local", "exact", "greeks", "weekly", "note", "tolerance"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"of {', '.join(groups)}; by default all")
     parser.add_argument("--seeds", type=int, default=20)
