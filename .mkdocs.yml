@@ -1,6 +1,6 @@
 site_name: jaxqmc
 site_dir: build/site
-exclude_docs: "*.py"
+exclude_docs: /fence_examples.py
 theme: readthedocs
 validation:
   omitted_files: warn
